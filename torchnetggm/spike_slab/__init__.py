@@ -1,0 +1,1 @@
+"""The network spike-and-slab: its prior, its samplers and its posterior."""
