@@ -1,0 +1,1 @@
+"""The scikit-learn estimators, and the boundary at which their input is checked."""
