@@ -1,0 +1,185 @@
+"""The boundary for networks: each is lined up with the data's variables and checked, once."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from torchnetggm.errors import InputError
+from torchnetggm.estimators.alignment_checks import check_values, warn_if_collinear
+from torchnetggm.estimators.alignment_forms import as_network
+from torchnetggm.estimators.alignment_names import find_rows, has_real_names
+from torchnetggm.estimators.sample import Sample
+from torchnetggm.io.labels import are_counts, find_labels, listing, quote
+from torchnetggm.io.network import Network, make_symmetric
+from torchnetggm.limits import check_memory
+
+
+@dataclass(frozen=True, eq=False)
+class AlignedNetworks:
+    """Checked networks, in the order of the data's variables.
+
+    Attributes
+    ----------
+    names : tuple of str, of length Q
+    values : ndarray of shape (Q, p, p)
+        Finite and symmetric, with a zero diagonal. Not standardised.
+    matches : tuple of str, of length Q
+        A sentence on how each network was matched with the variables.
+    """
+
+    names: tuple[str, ...]
+    values: NDArray[np.float64]
+    matches: tuple[str, ...]
+
+
+def align_networks(networks: Mapping[str, Any] | None, sample: Sample) -> AlignedNetworks:
+    """Line networks up with the variables of a sample, and check their values.
+
+    Parameters
+    ----------
+    networks : mapping from name to network, or None
+        A network is an array, a tensor, a SciPy sparse matrix, a NetworkX graph, a DataFrame
+        that holds a matrix or a list of edges, or what `torchnetggm.io.read_network` returns.
+    sample : Sample
+
+    Returns
+    -------
+    AlignedNetworks
+    """
+    aligned = match_networks(networks, sample.names, sample.named)
+    for name, matrix in zip(aligned.names, aligned.values, strict=True):
+        check_values(matrix, sample.names, _title(name))
+    warn_if_collinear(aligned.values, aligned.names)
+    return aligned
+
+
+def match_networks(
+    networks: Mapping[str, Any] | None, names: Sequence[Hashable], named: bool = True
+) -> AlignedNetworks:
+    """Do the lining up of `align_networks` alone, for values that are yet to be transformed."""
+    given = {name: as_network(value, _title(name)) for name, value in _named(networks).items()}
+    p = len(names)
+    check_memory(8 * len(given) * p * p, f"{len(given)} networks on {p:,} variables")
+    values = np.zeros((len(given), p, p))
+    lender = _lender(given, names)
+    matches = []
+    for q, (name, network) in enumerate(given.items()):
+        what = _title(name)
+        if lender not in (None, name) and has_real_names(network):
+            rows, how = find_rows(network, given[lender].labels or (), True, what)
+            how += f", by the names of network {quote(lender)}"
+        else:
+            rows, how = find_rows(network, names, named, what)
+        values[q], remark = make_symmetric(_take(network, rows), names, network.symmetrize, what)
+        matches.append(f"{what} is {'; '.join(filter(None, (how, remark, *network.notes)))}.")
+    return AlignedNetworks(tuple(given), values, tuple(matches))
+
+
+def locate_pairs(pairs: Iterable[Any] | None, sample: Sample, argument: str) -> NDArray[np.intp]:
+    """Find pairs of variables, such as forced or forbidden edges.
+
+    Parameters
+    ----------
+    pairs : iterable of pairs, DataFrame with ``source`` and ``target``, NetworkX graph, or None
+        Names of variables. Whole numbers are positions, unless some names are whole numbers.
+    sample : Sample
+    argument : str
+        What to call ``pairs`` in a message.
+
+    Returns
+    -------
+    ndarray of shape (k, 2)
+        The distinct pairs as positions, the smaller first.
+    """
+    listed = _list_pairs(pairs, argument)
+    ends = list(dict.fromkeys(end for pair in listed for end in pair))
+    numbered = any(str(name).isdigit() for name in sample.names)
+    positions = {}
+    for end in ends:
+        position = find_labels([end], sample.names)[0]
+        if position is None and not numbered and isinstance(end, Integral):
+            position = int(end) if 0 <= int(end) < len(sample.names) else None
+        if position is None:
+            raise InputError(
+                f"{argument} names {quote(end)}, which is not one of the variables "
+                f"({listing(sample.names)})."
+            )
+        positions[end] = position
+    for first, second in listed:
+        if positions[first] == positions[second]:
+            raise InputError(f"{argument} pairs {quote(first)} with itself.")
+    located = {tuple(sorted(positions[end] for end in pair)) for pair in listed}
+    return np.array(sorted(located), dtype=np.intp).reshape(-1, 2)
+
+
+def _list_pairs(pairs: Any, argument: str) -> list[tuple[Hashable, Hashable]]:
+    if pairs is None:
+        return []
+    if isinstance(pairs, pd.DataFrame):
+        has_ends = {"source", "target"} <= set(pairs.columns)
+        pairs = (pairs[["source", "target"]] if has_ends else pairs).to_numpy()
+    elif hasattr(pairs, "edges"):
+        pairs = pairs.edges()
+    if hasattr(pairs, "tolist"):
+        pairs = pairs.tolist()
+    listed = []
+    for pair in pairs if isinstance(pairs, Iterable) else [pairs]:
+        ends = list(pair) if isinstance(pair, Iterable) and not isinstance(pair, str) else []
+        if len(ends) != 2 or not all(isinstance(end, Hashable) for end in ends):
+            raise InputError(
+                f"{argument} must be a list of pairs such as [('a', 'b')], but has {quote(pair)}."
+            )
+        listed.append((ends[0], ends[1]))
+    return listed
+
+
+def _title(name: str) -> str:
+    return f"Network {quote(name)}"
+
+
+def _named(networks: Mapping[str, Any] | None) -> Mapping[str, Any]:
+    if networks is None:
+        return {}
+    if not isinstance(networks, Mapping) or hasattr(networks, "shape"):
+        raise InputError(
+            "networks must be None or map names to networks, as in {'distance': A}, but is of "
+            f"the type {type(networks).__name__}."
+        )
+    for name in networks:
+        if not isinstance(name, str) or not name.strip():
+            raise InputError(f"networks must have text as their names, but one has {quote(name)}.")
+        if name == "intercept":
+            raise InputError("A network cannot be called 'intercept', which results use already.")
+    return networks
+
+
+def _lender(networks: Mapping[str, Network], names: Sequence[Hashable]) -> str | None:
+    """Choose the network whose names stand in for those that the data lack.
+
+    The other named networks are matched with it, so that they agree with each other at least.
+    """
+    if not are_counts(names):
+        return None
+    for form in ("matrix", "graph"):
+        for name, network in networks.items():
+            labels = network.labels or ()
+            if network.form == form and len(labels) == len(names) and has_real_names(network):
+                return name
+    return None
+
+
+def _take(network: Network, rows: Sequence[int | None]) -> NDArray[np.float64]:
+    """Return the dense matrix of the given rows and columns, with zeros where a row is None."""
+    present = [position for position, row in enumerate(rows) if row is not None]
+    taken = [row for row in rows if row is not None]
+    block = network.values[taken][:, taken]
+    matrix = np.zeros((len(rows), len(rows)))
+    matrix[np.ix_(present, present)] = block if isinstance(block, np.ndarray) else block.toarray()
+    return matrix

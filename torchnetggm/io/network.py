@@ -1,0 +1,197 @@
+"""A network as its author gave it, before it meets the variables of any data."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from torchnetggm.errors import InputError
+from torchnetggm.io.labels import (
+    are_counts,
+    as_text,
+    check_distinct,
+    counted_positions,
+    find_labels,
+    fold,
+    listing,
+    quote,
+)
+from torchnetggm.io.options import Symmetrize
+
+SOURCE_NAMES = frozenset({"source", "from", "src", "origin", "node1", "node_1", "u", "i"})
+TARGET_NAMES = frozenset({"target", "to", "dst", "destination", "node2", "node_2", "v", "j"})
+
+# The two triangles may differ by this share of the network's range: rounding in float32 or in a
+# distance formula stays below it, and any real direction is far above it.
+_SYMMETRY_TOLERANCE = 1e-5
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    """A square matrix with its labels, accepted wherever a network is.
+
+    Attributes
+    ----------
+    values : ndarray or sparse array of shape (k, k)
+        Rows and columns are in one order. It may still be directed, or fill only one triangle.
+    labels : tuple of length k, or None
+    form : {"matrix", "graph", "edge list"}
+        Only a matrix states every variable and their order. The others omit zero pairs, and may
+        omit the variables that have no edge.
+    symmetrize : {"mean", "sum", "max", "min"} or None
+        How to combine the two directions of a pair. With None they must agree.
+    notes : tuple of str
+        What the reader understood.
+    """
+
+    values: NDArray[np.float64] | sparse.csr_array
+    labels: tuple[Hashable, ...] | None = None
+    form: Literal["matrix", "graph", "edge list"] = "matrix"
+    symmetrize: Symmetrize | None = None
+    notes: tuple[str, ...] = ()
+
+
+def labelled_matrix(
+    values: NDArray[np.float64], rows: Sequence[Hashable], columns: Sequence[Hashable], what: str
+) -> Network:
+    """Reconcile the labels of a matrix's rows with those of its columns."""
+    if len(rows) != len(columns):
+        raise InputError(_describe_oblong(rows, columns, what))
+    check_distinct(columns, what)
+    check_distinct(rows, what)
+    order = find_labels(columns, rows)
+    if None not in order:
+        # Rows that only count beside shuffled columns are labels only if the values agree.
+        if are_counts(rows) and np.allclose(values, values.T, atol=0, equal_nan=True):
+            return Network(values, tuple(columns))
+        return Network(values[np.array(order, dtype=np.intp)], tuple(columns))
+    if are_counts(rows):
+        return Network(values, tuple(columns))
+    if are_counts(columns) and counted_positions(rows) is None:
+        return Network(values, tuple(rows))
+    unmatched = [label for label, row in zip(columns, order, strict=True) if row is None]
+    spare = [rows[row] for row in sorted(set(range(len(rows))) - set(order))]
+    raise InputError(
+        f"{what} has different names on its columns ({listing(unmatched)}) and on its rows "
+        f"({listing(spare)}). Give both the same names."
+    )
+
+
+def _describe_oblong(rows: Sequence[Hashable], columns: Sequence[Hashable], what: str) -> str:
+    message = f"{what} must be square, but has {len(rows)} rows and {len(columns)} columns."
+    if not are_counts(rows) and not are_counts(columns):
+        longer, shorter = (rows, columns) if len(rows) > len(columns) else (columns, rows)
+        found = find_labels(longer, shorter)
+        lonely = [label for label, match in zip(longer, found, strict=True) if match is None]
+        message += f" Only one side has {listing(lonely)}."
+    return message + " If it is a list of edges, call its columns source, target and weight."
+
+
+def edge_list(
+    sources: Sequence[Hashable],
+    targets: Sequence[Hashable],
+    weights: NDArray[np.float64],
+    what: str,
+    symmetrize: Symmetrize | None = None,
+) -> Network:
+    """Build a network from its edges. A pair that is not listed is zero.
+
+    Without ``symmetrize`` an edge has no direction, so a pair that is listed again must repeat
+    its weight. With it, each row is one direction, and the direction that is not listed is zero.
+    """
+    labels, ends = _number_nodes([*sources, *targets])
+    first, second = ends[: len(sources)], ends[len(sources) :]
+    distinct = first != second  # a loop only declares its variable
+    first, second, weights = first[distinct], second[distinct], weights[distinct]
+    if symmetrize is None:
+        first, second = np.minimum(first, second), np.maximum(first, second)
+    if symmetrize != "sum" and len(weights):
+        _, kept, pair = np.unique(
+            first * len(labels) + second, return_index=True, return_inverse=True
+        )
+        earlier = weights[kept][pair]
+        difference = _asymmetry(weights, earlier)
+        if difference[worst := int(difference.argmax())] > _tolerance(np.append(weights, 0.0)):
+            remedy = "mean (or sum, max, min)" if symmetrize is None else "sum"
+            raise InputError(
+                f"{what} gives the pair {quote(labels[first[worst]])}, "
+                f"{quote(labels[second[worst]])} two weights, {earlier[worst]:g} and "
+                f"{weights[worst]:g}. List each pair once, or set `symmetrize: {remedy}` for "
+                "this network in a config."
+            )
+        first, second, weights = first[kept], second[kept], weights[kept]
+    values = sparse.csr_array((weights, (first, second)), shape=(len(labels), len(labels)))
+    return Network(values if symmetrize else values + values.T, labels, "edge list", symmetrize)
+
+
+def _number_nodes(ends: list[Hashable]) -> tuple[tuple[Hashable, ...], NDArray[np.int64]]:
+    numbers: dict[str, int] = {}
+    codes = [numbers.setdefault(as_text(end).strip(), len(numbers)) for end in ends]
+    return tuple(numbers), np.array(codes, dtype=np.int64)
+
+
+def find_end_columns(columns: Sequence[Hashable]) -> tuple[int, int] | None:
+    """Return the positions of columns with names such as ``from`` and ``to``, if there are any."""
+    names = [fold(column) for column in columns]
+    sources = [position for position, name in enumerate(names) if name in SOURCE_NAMES]
+    targets = [position for position, name in enumerate(names) if name in TARGET_NAMES]
+    return (sources[0], targets[0]) if sources and targets else None
+
+
+def make_symmetric(
+    values: NDArray[np.float64], labels: Sequence[Hashable], how: Symmetrize | None, what: str
+) -> tuple[NDArray[np.float64], str]:
+    """Return an exactly symmetric matrix with a zero diagonal, and a remark on what was done."""
+    upper = np.triu_indices(len(values), 1)
+    above, below = values[upper], values.T[upper]
+    remark = ""
+    with np.errstate(invalid="ignore", over="ignore"):
+        if _is_blank(above, below, how) or _is_blank(below, above, how):
+            pairs = below if _is_blank(above, below, how) else above
+            remark = "its one filled triangle was mirrored"
+        elif how is not None:
+            combine = {"sum": np.add, "max": np.maximum, "min": np.minimum}.get(how, _midpoint)
+            pairs = combine(above, below)
+            remark = f"each pair is the {how} of its two directions"
+        else:
+            pairs = np.where(above == below, above, _midpoint(above, below))
+            difference = np.where(np.isfinite(pairs), _asymmetry(above, below), 0.0)
+            if difference[worst := int(difference.argmax())] > _tolerance(np.append(above, below)):
+                row, column = quote(labels[upper[0][worst]]), quote(labels[upper[1][worst]])
+                raise InputError(
+                    f"{what} is not symmetric: the worst pair has {above[worst]:g} from {row} to "
+                    f"{column}, and {below[worst]:g} back. Set `symmetrize: mean` (or sum, max, "
+                    "min) for this network in a config, or pass (A + A.T) / 2 in Python."
+                )
+    symmetric = np.zeros_like(values)
+    symmetric[upper] = symmetric.T[upper] = pairs
+    return symmetric, remark
+
+
+def _is_blank(
+    triangle: NDArray[np.float64], other: NDArray[np.float64], how: Symmetrize | None
+) -> bool:
+    """Tell whether a triangle was left out: all empty, or all zero with no word of directions."""
+    if np.isnan(triangle).all():
+        return True
+    return how is None and not triangle.any() and bool(np.nan_to_num(other).any())
+
+
+def _midpoint(left: NDArray[np.float64], right: NDArray[np.float64]) -> NDArray[np.float64]:
+    return left / 2 + right / 2
+
+
+def _asymmetry(left: NDArray[np.float64], right: NDArray[np.float64]) -> NDArray[np.float64]:
+    with np.errstate(invalid="ignore", over="ignore"):
+        same = (left == right) | (np.isnan(left) & np.isnan(right))
+        return np.where(same, 0.0, np.nan_to_num(np.abs(left - right), nan=np.inf))
+
+
+def _tolerance(values: NDArray[np.float64]) -> float:
+    finite = _SYMMETRY_TOLERANCE * values[np.isfinite(values)]
+    return float(np.ptp(finite)) if finite.size else 0.0
