@@ -1,0 +1,105 @@
+"""Finding published files: in the user's folder, in the cache, or by download.
+
+A file is used only if its SHA-256 is the expected one, wherever it was found.
+"""
+
+import hashlib
+import os
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from torchnetggm.errors import InputError
+
+# Long enough for a slow server, short enough that a dead connection does not look like a hang.
+TIMEOUT_SECONDS = 15
+
+
+class DataUnavailable(InputError):
+    """A published file is not on this machine, and could not be downloaded."""
+
+
+class ChecksumError(InputError):
+    """A file has the name of a published one, but other content."""
+
+
+@dataclass(frozen=True)
+class PublishedFile:
+    """A file that is pinned by its checksum."""
+
+    name: str
+    url: str
+    sha256: str
+
+
+def fetch(files: Sequence[PublishedFile]) -> list[Path]:
+    """Return a verified local copy of each file, downloading those that are absent."""
+    # Verify all that is here first, so that a missing file never hides a damaged one.
+    found = [_find(file) for file in files]
+    return [path or _download(file) for file, path in zip(files, found, strict=True)]
+
+
+def _cache_folder() -> Path:
+    if folder := os.environ.get("TORCHNETGGM_CACHE"):
+        return Path(folder).expanduser()
+    import pooch
+
+    return Path(pooch.os_cache("torchnetggm"))
+
+
+def _find(file: PublishedFile) -> Path | None:
+    folder = os.environ.get("TORCHNETGGM_DATA")
+    path = Path(folder).expanduser() / file.name if folder else None
+    if path is None or not path.is_file():
+        path = _cache_folder() / file.name
+    if not path.is_file():
+        return None
+    try:
+        checksum = hashlib.sha256(path.read_bytes()).hexdigest()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from error
+    if checksum != file.sha256:
+        raise ChecksumError(
+            f"{path} is not the published file: its SHA-256 checksum is {checksum}, not "
+            f"{file.sha256}. Delete it, or replace it with {file.url}"
+        )
+    return path
+
+
+def _download(file: PublishedFile) -> Path:
+    if os.environ.get("TORCHNETGGM_OFFLINE", "").lower() not in ("", "0", "false", "no"):
+        raise _unavailable(file, "TORCHNETGGM_OFFLINE forbids the download")
+    import pooch
+    import requests
+
+    cache = _cache_folder()
+    registry = pooch.create(
+        cache, "", registry={file.name: file.sha256}, urls={file.name: file.url}
+    )
+    logger = pooch.get_logger()
+    level = logger.level
+    logger.setLevel("WARNING")  # pooch announces each download on the terminal
+    try:
+        return Path(
+            registry.fetch(file.name, downloader=pooch.HTTPDownloader(timeout=TIMEOUT_SECONDS))
+        )
+    except requests.RequestException as error:
+        raise _unavailable(file, f"the download failed ({type(error).__name__})") from error
+    except OSError as error:
+        cause = f"the cache {cache} cannot be written (TORCHNETGGM_CACHE moves it)"
+        raise _unavailable(file, cause) from error
+    except ValueError as error:
+        raise ChecksumError(
+            f"{file.url} did not send the published file: the SHA-256 checksum should be "
+            f"{file.sha256}. Nothing was kept. A proxy or a login page may be in the way."
+        ) from error
+    finally:
+        logger.setLevel(level)
+
+
+def _unavailable(file: PublishedFile, cause: str) -> DataUnavailable:
+    return DataUnavailable(
+        f"{file.name} is neither in the folder that TORCHNETGGM_DATA names nor in the cache, and "
+        f"{cause}. Run again with a connection, or put the data set's files in one folder and "
+        f"set TORCHNETGGM_DATA to it. This one is at {file.url}"
+    )

@@ -1,0 +1,43 @@
+"""From raw tables to the data and networks that the estimators take.
+
+Steps that learn from the rows are scikit-learn transformers, so that cross-validation can fit
+them again in each fold. Steps that learn nothing, or that need the rows in order, are functions.
+"""
+
+from torchnetggm.preprocessing.covariates import CovariateRegression
+from torchnetggm.preprocessing.geometry import distance_network, layout_from_distances
+from torchnetggm.preprocessing.networks import (
+    edge_list_network,
+    feature_network,
+    label_network,
+    transform_network,
+)
+from torchnetggm.preprocessing.nonparanormal import Nonparanormal
+from torchnetggm.preprocessing.panel import PanelRegression
+from torchnetggm.preprocessing.regions import MergedRegions, merge_small_regions
+from torchnetggm.preprocessing.tables import (
+    add_lag,
+    log_returns,
+    select_columns,
+    to_panel,
+    to_wide,
+)
+
+__all__ = [
+    "CovariateRegression",
+    "MergedRegions",
+    "Nonparanormal",
+    "PanelRegression",
+    "add_lag",
+    "distance_network",
+    "edge_list_network",
+    "feature_network",
+    "label_network",
+    "layout_from_distances",
+    "log_returns",
+    "merge_small_regions",
+    "select_columns",
+    "to_panel",
+    "to_wide",
+    "transform_network",
+]

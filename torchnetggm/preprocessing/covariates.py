@@ -1,0 +1,112 @@
+"""Removing the effect of covariates that all variables share."""
+
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+from sklearn.base import BaseEstimator, TransformerMixin
+from sklearn.utils.validation import check_is_fitted
+
+from torchnetggm.errors import InputError
+from torchnetggm.preprocessing.checks import Names, as_names, numeric_frame, require_columns
+
+# Residuals this small beside a variable's spread are rounding error, not data.
+EXACT_FIT = 1e-10
+
+
+class CovariateRegression(TransformerMixin, BaseEstimator):
+    """Replace each variable by its least-squares residuals on an intercept and covariates.
+
+    The covariates travel as columns of the table, so that any subset of its rows can be fitted
+    or transformed. They are left out of the result. Missing values stay missing.
+
+    Parameters
+    ----------
+    covariates : sequence of str
+        The columns to regress on.
+    offset : str or None
+        A column to subtract from every variable first, such as the risk-free rate.
+
+    Attributes
+    ----------
+    coef_ : DataFrame of shape (p, len(covariates))
+        The slopes, with one row per variable.
+    intercept_ : Series of shape (p,)
+    """
+
+    def __init__(self, covariates: Names = (), *, offset: str | None = None) -> None:
+        self.covariates = covariates
+        self.offset = offset
+
+    def fit(self, Y: pd.DataFrame, y: None = None) -> Self:
+        """Fit one regression per variable, on the rows where it and the covariates are present."""
+        table = self._check(Y)
+        names = as_names(self.covariates)
+        variables = table.drop(columns=[*names, *as_names(self.offset)])
+        if variables.empty:
+            raise InputError("covariates: every column is a covariate, so no variable is left.")
+        targets = variables.sub(self._offset(table), axis=0)
+        covariates = table[names]
+        observed = targets.notna().to_numpy() & covariates.notna().all(axis=1).to_numpy()[:, None]
+        coefficients = np.empty((targets.shape[1], 1 + len(names)))
+        # Variables with the same missing rows, which is usually all of them, share one solve.
+        patterns, pattern_of = np.unique(observed, axis=1, return_inverse=True)
+        for pattern, rows in enumerate(patterns.T):
+            members = pattern_of.ravel() == pattern
+            coefficients[members] = _regress(targets.loc[rows, members], covariates[rows])
+        self.intercept_ = pd.Series(coefficients[:, 0], variables.columns)
+        self.coef_ = pd.DataFrame(coefficients[:, 1:], variables.columns, names)
+        self.n_features_in_ = table.shape[1]
+        return self
+
+    def predict(self, Y: pd.DataFrame) -> pd.DataFrame:
+        """Return the fitted values, offset included, as a DataFrame of shape (n, p)."""
+        check_is_fitted(self)
+        table = self._check(Y)
+        fitted = table[self.coef_.columns] @ self.coef_.T + self.intercept_
+        return fitted.add(self._offset(table), axis=0)
+
+    def transform(self, Y: pd.DataFrame) -> pd.DataFrame:
+        """Return the residuals as a DataFrame of shape (n, p)."""
+        fitted = self.predict(Y)
+        table = numeric_frame(Y, "Y")
+        require_columns(table.columns, fitted.columns, "Y")
+        return table[fitted.columns] - fitted
+
+    def get_feature_names_out(self, input_features: Any = None) -> NDArray[np.object_]:
+        """Return the names of the variables."""
+        check_is_fitted(self)
+        return np.asarray(self.coef_.index, dtype=object)
+
+    def _check(self, Y: pd.DataFrame) -> pd.DataFrame:
+        table = numeric_frame(Y, "Y")
+        require_columns(table.columns, as_names(self.covariates), "covariates")
+        require_columns(table.columns, as_names(self.offset), "offset")
+        return table
+
+    def _offset(self, table: pd.DataFrame) -> pd.Series | float:
+        return 0.0 if self.offset is None else table[self.offset]
+
+
+def _regress(targets: pd.DataFrame, covariates: pd.DataFrame) -> NDArray[np.float64]:
+    """Return each target's intercept and slopes, as a row."""
+    n, k = covariates.shape
+    if n <= k + 1:
+        raise InputError(
+            f"Y: column {targets.columns.tolist()[0]!r} has {n} complete rows, too few to leave "
+            f"residuals from an intercept and {k} covariates. Drop it, or use fewer covariates."
+        )
+    x, y = covariates.to_numpy(), targets.to_numpy()
+    # Standardising first makes the solver's cut-off for rank independent of the units.
+    scale = np.where(np.ptp(x, axis=0) > 0, x.std(axis=0), np.inf)
+    design, centred = (x - x.mean(axis=0)) / scale, y - y.mean(axis=0)
+    slopes = np.linalg.lstsq(design, centred)[0]
+    exact = (centred - design @ slopes).std(axis=0) <= EXACT_FIT * centred.std(axis=0)
+    if exact.any():
+        raise InputError(
+            f"Y: column {targets.columns[exact].tolist()[0]!r} is constant, or the covariates "
+            "explain it exactly, so it has no residuals. Drop it."
+        )
+    slopes /= scale[:, None]
+    return np.column_stack([y.mean(axis=0) - x.mean(axis=0) @ slopes, slopes.T])

@@ -1,0 +1,163 @@
+"""Building networks from what is known of the variables, and transforming them.
+
+Each network is a symmetric DataFrame with the variables' names on both axes and a zero diagonal.
+"""
+
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from torchnetggm.errors import InputError
+from torchnetggm.io.labels import find_labels
+from torchnetggm.io.network import Symmetrize, edge_list, make_symmetric
+from torchnetggm.preprocessing.checks import (
+    as_names,
+    numeric_frame,
+    refuse_cells,
+    require_columns,
+    require_unique,
+    square_frame,
+)
+
+Transform = Literal["log", "log1p", "inverse_log"]
+
+# Each transform, the value that its input must exceed, and what to do where it does not.
+# 1 / log is finite at 0 and below 1, but there it would rank the closest pairs as the farthest.
+_TRANSFORMS = {
+    "log": (np.log, 0, "Use log1p where there are zeros."),
+    "log1p": (np.log1p, -1, "Shift the values, or leave them untransformed."),
+    "inverse_log": (
+        lambda values: 1 / np.log(values),
+        1,
+        "Give distances in a smaller unit, such as metres, or use log1p where some are zero.",
+    ),
+}
+
+
+def transform_network(network: pd.DataFrame, transform: Transform) -> pd.DataFrame:
+    """Transform every pair of a network, so that its effect is closer to linear.
+
+    Parameters
+    ----------
+    network : DataFrame or array of shape (p, p)
+        The diagonal is not read.
+    transform : {"log", "log1p", "inverse_log"}
+        ``log`` suits a positive index, ``log1p`` counts or flows with zeros, and ``inverse_log``
+        turns distances into closeness.
+
+    Returns
+    -------
+    DataFrame of shape (p, p)
+    """
+    matrix = square_frame(network, "network")
+    diagonal = np.eye(len(matrix), dtype=bool)
+    return _apply(matrix.mask(diagonal), transform, "network").mask(diagonal, 0.0)
+
+
+def label_network(labels: pd.Series | Mapping[Hashable, Hashable]) -> pd.DataFrame:
+    """Link the variables that share a label, such as a sector.
+
+    Parameters
+    ----------
+    labels : Series of shape (p,) or dict
+        The label of each variable. A variable whose label is missing is linked to none.
+
+    Returns
+    -------
+    DataFrame of shape (p, p)
+        One where two variables share a label, and zero elsewhere.
+    """
+    series = pd.Series(labels)
+    require_unique(series.index, "labels")
+    codes = pd.factorize(series)[0]
+    shared = (codes[:, None] == codes) & (codes >= 0)
+    return square_frame(pd.DataFrame(shared.astype(float), series.index, series.index), "labels")
+
+
+def feature_network(features: pd.DataFrame, transform: Transform | None = None) -> pd.DataFrame:
+    """Link variables by the Pearson correlation of their features.
+
+    Parameters
+    ----------
+    features : DataFrame of shape (p, d)
+        One row per variable, such as a firm's exposure to each of d risks.
+    transform : {"log", "log1p", "inverse_log"} or None
+        Applied to the features first.
+
+    Returns
+    -------
+    DataFrame of shape (p, p)
+    """
+    table = numeric_frame(features, "features", allow_missing=False)
+    if transform is not None:
+        table = _apply(table, transform, "features")
+    if (flat := np.ptp(table.to_numpy(), axis=1) == 0).any():
+        raise InputError(
+            f"features: all the features of {table.index[flat].tolist()[0]!r} are equal, so it has "
+            "no correlation with the others. Drop that variable, or add features."
+        )
+    return square_frame(pd.DataFrame(np.corrcoef(table), table.index, table.index), "features")
+
+
+def edge_list_network(
+    edges: pd.DataFrame,
+    variables: Iterable[Hashable],
+    *,
+    source: Hashable = "source",
+    target: Hashable = "target",
+    weight: Hashable | None = None,
+    symmetrize: Symmetrize | None = None,
+) -> pd.DataFrame:
+    """Turn a list of edges into a matrix, in which a pair that is not listed is zero.
+
+    Parameters
+    ----------
+    edges : DataFrame
+        One row per edge.
+    variables : sequence of length p
+        All the variables, those with no edge included. An edge to any other name is an error.
+    source, target : str
+        The columns that name an edge's ends.
+    weight : str or None
+        The column of weights. By default it is ``weight`` if there is one; else each edge is 1.
+    symmetrize : {"mean", "sum", "max", "min"} or None
+        How to combine a pair's two directions. With None, edges have no direction.
+
+    Returns
+    -------
+    DataFrame of shape (p, p)
+    """
+    names = pd.Index(list(variables))
+    require_unique(names, "variables")
+    if symmetrize not in (None, "mean", "sum", "max", "min"):
+        raise InputError(f"symmetrize must be mean, sum, max, min or None; got {symmetrize!r}.")
+    if weight is None and "weight" in edges.columns:
+        weight = "weight"
+    require_columns(edges.columns, [source, target, *as_names(weight)], "edges")
+    weights = np.ones(len(edges))
+    if weight is not None:
+        weights = numeric_frame(edges[[weight]], "edges", allow_missing=False).to_numpy()[:, 0]
+    listed = edge_list(list(edges[source]), list(edges[target]), weights, "edges", symmetrize)
+    ends = listed.labels or ()
+    positions = find_labels(ends, list(names))
+    if None in positions:
+        raise InputError(
+            f"edges: {ends[positions.index(None)]!r} is not one of the variables. Correct its "
+            "name, or drop its edges."
+        )
+    matrix = np.zeros((len(names), len(names)))
+    places = np.array(positions, dtype=int)
+    matrix[np.ix_(places, places)] = sparse.csr_array(listed.values).toarray()
+    return pd.DataFrame(make_symmetric(matrix, list(names), symmetrize, "edges")[0], names, names)
+
+
+def _apply(table: pd.DataFrame, transform: Transform, argument: str) -> pd.DataFrame:
+    if transform not in _TRANSFORMS:
+        raise InputError(f"transform must be one of {', '.join(_TRANSFORMS)}; got {transform!r}.")
+    function, bound, remedy = _TRANSFORMS[transform]
+    remedy = f"The transform {transform} needs values above {bound}. {remedy}"
+    refuse_cells(table, table <= bound, argument, remedy)
+    return function(table)
