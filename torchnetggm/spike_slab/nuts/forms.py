@@ -1,0 +1,176 @@
+"""Three ways to turn standard normals into one pair's partial correlation.
+
+NUTS cannot cross between a narrow spike and a wide slab, so it samples standard normals ``z``
+and lets a smooth map carry them to ρ. Lengths here are in units of the spike's scale::
+
+    t = ρ / s0,   location = η0ᵀa / s0,   excess = η1ᵀa,   logit = η2ᵀa
+
+The slab has weight ``w = logistic(logit)`` and rate ``r = 1 / (1 + exp(excess))``.
+
+Each form returns t, then its derivatives by location, excess, logit and each z. All of them are
+elementwise and free of branches. Torch runs them on tensors, and `compiled` hands the same source
+to Numba, so they may call only the functions that `scalars` implements.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from torch import Tensor, clamp_min, exp, log, logaddexp, sigmoid, where
+from torch.nn.functional import logsigmoid
+from torch.special import log_ndtr
+
+# A Python float would turn Numba's arithmetic into float64, at a third of the speed.
+_single: Callable[[float], Any] = np.float32
+ZERO, HALF, ONE, TINY = _single(0), _single(0.5), _single(1), _single(1e-30)
+LOG_TWO = _single(math.log(2))
+LOG_ROOT_TWO_PI = _single(math.log(2 * math.pi) / 2)
+
+RELAXED_SHARPNESS = _single(4)
+"""Slope of the relaxed switch in log-odds. A steeper one has less bias and more divergences."""
+
+PAPER_SHARPNESS = _single(100)
+"""Slope of the paper's switch in probability."""
+
+Slopes = tuple[Tensor, ...]
+
+
+def exact(location: Tensor, excess: Tensor, logit: Tensor, z: Tensor) -> Slopes:
+    """``t = F⁻¹(Φ(z))``, where F is the mixture's distribution function.
+
+    Mirror the problem so that ``u = Φ(z) ≤ ½``. Then t lies to the left of both centres or between
+    them. Each component's mass beyond t is an exponential in t, so that ``F(t) = u`` reads
+    ``± spike ± slab = rest``. Dividing by the term that is the sum of the other two gives the
+    equation of `_balance`. The derivatives follow from ``F(t) = Φ(z)`` implicitly.
+    """
+    sign = where(z > ZERO, -ONE, ONE)
+    centre = sign * location
+    log_u, log_w, log_r = log_ndtr(-abs(z)), logsigmoid(logit), logsigmoid(-excess)
+    r = exp(log_r)
+    half_spike, half_slab = log_w - logit - LOG_TWO, log_w - LOG_TWO
+
+    first = -clamp_min(-centre, ZERO)
+    between = log_u > logaddexp(half_spike + first, half_slab + r * (first - centre))
+    past_spike, past_slab = between & (centre > ZERO), between & (centre <= ZERO)
+    passed = where(past_spike, log_w - logit, log_w)  # the mass of the component left behind
+    log_gap = clamp_min(log_u, passed) + log(ONE - exp(-abs(log_u - passed)) + TINY)
+
+    # The logarithms of the three terms, as ``value at 0 + slope · t``.
+    spike, spike_slope = half_spike, where(past_spike, -ONE, ONE)
+    slab_slope = where(past_slab, -r, r)
+    slab = half_slab - slab_slope * centre
+    rest = where(between, log_gap, log_u)
+
+    spike_is_sum = between & (past_slab == (log_u > passed))
+    total = where(spike_is_sum, spike, where(between, slab, rest))
+    total_slope = where(spike_is_sum, spike_slope, where(between, slab_slope, ZERO))
+    t = _balance(
+        where(spike_is_sum, slab, spike) - total,
+        where(spike_is_sum, slab_slope, spike_slope) - total_slope,
+        where(between, rest, slab) - total,
+        where(between, ZERO, slab_slope) - total_slope,
+    )
+
+    log_slab_density = slab + slab_slope * t + log_r
+    log_density = logaddexp(spike + spike_slope * t, log_slab_density)
+    share = exp(log_slab_density - log_density)
+    lower_tail = exp(log_w + log_u - log_density) - where(past_slab, exp(log_w - log_density), ZERO)
+    return (
+        sign * t,
+        share,
+        sign * share * (t - centre) * (ONE - r),
+        sign * (lower_tail - share / slab_slope),
+        exp(_log_normal_density(z) - log_density),
+    )
+
+
+def relaxed(
+    location: Tensor, excess: Tensor, logit: Tensor, z: Tensor, z_spike: Tensor, z_slab: Tensor
+) -> Slopes:
+    """Blend a spike and a slab by ``sigmoid(4 (logit − v))``, with v logistic and set by `z`."""
+    log_tail = log_ndtr(-abs(z))
+    log_body = log(ONE - exp(log_tail))
+    v = where(z > ZERO, log_body - log_tail, log_tail - log_body)
+    switch = sigmoid(RELAXED_SHARPNESS * (logit - v))
+    t, by_location, by_excess, by_odds, by_spike, by_slab = _blend(
+        switch, location, excess, z_spike, z_slab
+    )
+    by_logit = RELAXED_SHARPNESS * by_odds
+    by_z = -by_logit * exp(_log_normal_density(z) - log_tail - log_body)
+    return t, by_location, by_excess, by_logit, by_z, by_spike, by_slab
+
+
+def paper(
+    location: Tensor, excess: Tensor, logit: Tensor, z: Tensor, z_spike: Tensor, z_slab: Tensor
+) -> Slopes:
+    """Blend a spike and a slab by ``sigmoid(100 (w − u))``, with u uniform and set by `z`."""
+    tail, w = exp(log_ndtr(-abs(z))), sigmoid(logit)
+    switch = sigmoid(PAPER_SHARPNESS * (w - where(z > ZERO, ONE - tail, tail)))
+    t, by_location, by_excess, by_odds, by_spike, by_slab = _blend(
+        switch, location, excess, z_spike, z_slab
+    )
+    by_w = PAPER_SHARPNESS * by_odds
+    by_z = -by_w * exp(_log_normal_density(z))
+    return t, by_location, by_excess, by_w * w * (ONE - w), by_z, by_spike, by_slab
+
+
+FORMS: dict[str, Callable[..., Slopes]] = {"exact": exact, "relaxed": relaxed, "paper": paper}
+NORMALS_PER_PAIR = {"exact": 1, "relaxed": 3, "paper": 3}
+
+
+def _balance(fast: Tensor, fast_slope: Tensor, slow: Tensor, slow_slope: Tensor) -> Tensor:
+    """Solve ``exp(fast + fast_slope · t) + exp(slow + slow_slope · t) = 1`` for t.
+
+    The slopes share a sign and ``k = slow_slope / fast_slope ≤ 1``. With y for minus the first
+    exponent, the equation is ``logaddexp(−y, d − k y) = 0``. That is convex and falling, so
+    Newton's method climbs to the root from any lower bound, and needs no bracket.
+    """
+    k = slow_slope / fast_slope
+    d = slow - k * fast
+    # Neither term exceeds one, and exp(−y) ≤ k y − d with y ≤ max(d/k, 0) + 1 − log k.
+    y = clamp_min(d / k, -log(k * (ONE - log(k)) + clamp_min(-d, ZERO)))
+    y = clamp_min(y, ZERO)
+    # Four steps reach float32's rounding for a slab 10,000 times as wide as the spike. They are
+    # written out because a loop here would stop Numba from vectorising the loop over pairs.
+    y = _newton_step(_newton_step(y, d, k), d, k)
+    y = _newton_step(_newton_step(y, d, k), d, k)
+    return -(y + fast) / fast_slope
+
+
+def _newton_step(y: Tensor, d: Tensor, k: Tensor) -> Tensor:
+    first, second = exp(-y), exp(d - k * y)
+    return y + log(first + second) * (first + second) / (first + k * second)
+
+
+def _blend(
+    switch: Tensor, location: Tensor, excess: Tensor, z_spike: Tensor, z_slab: Tensor
+) -> Slopes:
+    """The blend, then its derivatives by location, excess, the switch's log-odds and each z."""
+    spike, spike_slope = _laplace_quantile(z_spike)
+    deviation, deviation_slope = _laplace_quantile(z_slab)
+    extra = exp(excess)
+    contrast = location + (ONE + extra) * deviation - spike
+    return (
+        spike + switch * contrast,
+        switch,
+        switch * extra * deviation,
+        switch * (ONE - switch) * contrast,
+        (ONE - switch) * spike_slope,
+        switch * (ONE + extra) * deviation_slope,
+    )
+
+
+def _laplace_quantile(z: Tensor) -> Slopes:
+    """The standard Laplace quantile at Φ(z), and its derivative."""
+    log_tail = log_ndtr(-abs(z))
+    value = where(z > ZERO, -ONE, ONE) * (log_tail + LOG_TWO)
+    return value, exp(_log_normal_density(z) - log_tail)
+
+
+def _log_normal_density(z: Tensor) -> Tensor:
+    return -HALF * z * z - LOG_ROOT_TWO_PI
+
+
+HELPERS = (_balance, _newton_step, _blend, _laplace_quantile, _log_normal_density)
+"""What Numba has to compile along with the forms."""

@@ -1,0 +1,192 @@
+"""Pyro's NUTS on one flat vector, with its state laid open.
+
+Pyro keeps the transition: the doubling, the choice of the draw and the warm-up schedule. We replace
+the building of subtrees, where Pyro's dictionaries, autograd and `pyro.sample` calls cost several
+times as much as our gradient. That and resuming need some of its private names, all in this file.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import torch
+from pyro.infer import NUTS
+from pyro.infer.mcmc.nuts import _TreeInfo
+from torch import Tensor
+
+from torchnetggm.spike_slab.kernel import State
+from torchnetggm.spike_slab.nuts.metric import BLOCK, SITE, GradientMassMatrix
+from torchnetggm.spike_slab.nuts.potential import Potential
+
+TARGET_ACCEPTANCE = 0.8
+MAX_TREE_DEPTH = 10
+FIRST_WINDOW = 15
+"""Shorter than Pyro's 75 and 25: chains start near the posterior, and our metric learns fast."""
+
+_AVERAGING = ("prox_center", "_x_avg", "_g_avg", "_t")
+
+Sites = dict[str, Tensor]
+
+
+class FlatNUTS(NUTS):
+    """A chain on `potential` that begins at `position`, with widths `deviation`.
+
+    It draws from torch's global generator, and so does its construction.
+    """
+
+    def __init__(
+        self,
+        potential: Potential,
+        position: Tensor,
+        deviation: Tensor,
+        *,
+        warmup: int,
+        step_size: float = 0.1,
+    ) -> None:
+        super().__init__(
+            potential_fn=lambda sites: potential.differentiable(sites[SITE]),
+            step_size=step_size,
+            target_accept_prob=TARGET_ACCEPTANCE,
+            max_tree_depth=MAX_TREE_DEPTH,
+        )
+        self.potential = potential
+        self.leapfrog_steps = 0
+        self.mass_matrix_adapter = GradientMassMatrix(deviation)
+        self._adapter._adapt_start_buffer = self._adapter._adapt_initial_window = FIRST_WINDOW
+        self.initial_params = {SITE: position}
+        self.setup(warmup)
+
+    @property
+    def position(self) -> Tensor:
+        """The latest draw."""
+        return self._z_last[SITE]
+
+    @property
+    def iteration(self) -> int:
+        """The number of draws made so far."""
+        return self._t
+
+    def step(self) -> bool:
+        """Make one draw, and say whether it diverged after warm-up."""
+        self._divergences.clear()
+        self.sample(self._z_last)
+        return bool(self._divergences)
+
+    def state(self) -> State:
+        """All that `restore` needs."""
+        metric, averaging = self.mass_matrix_adapter, self._adapter._step_size_adapt_scheme
+        tensors = {SITE: self.position, "deviation": metric.deviation, "moments": metric.moments}
+        numbers = {
+            "iteration": self._t,
+            "warmup": self._warmup_steps,
+            "leapfrog_steps": self.leapfrog_steps,
+            "step_size": self.step_size,
+            "window": self._adapter._current_window,
+            "window_draws": metric.count,
+            "averaging": [float(getattr(averaging, name)) for name in _AVERAGING],
+        }
+        arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
+        return {name: np.array(value) for name, value in (arrays | numbers).items()}
+
+    @classmethod
+    def restore(cls, potential: Potential, state: State) -> "FlatNUTS":
+        """The chain that `state` was taken from."""
+        position, deviation = potential.tensor(state[SITE]), potential.tensor(state["deviation"])
+        step_size = float(state["step_size"])
+        self = cls(potential, position, deviation, warmup=int(state["warmup"]), step_size=step_size)
+        self._t = int(state["iteration"])
+        self.leapfrog_steps = int(state["leapfrog_steps"])
+        self._adapter.step_size = step_size
+        self._adapter._current_window = int(state["window"])
+        self.mass_matrix_adapter.count = int(state["window_draws"])
+        self.mass_matrix_adapter.moments = potential.tensor(state["moments"])
+        for name, value in zip(_AVERAGING, state["averaging"].tolist(), strict=True):
+            setattr(self._adapter._step_size_adapt_scheme, name, value)
+        return self
+
+    def _sample_r(self, name: str) -> tuple[Sites, Any]:
+        deviation = self.mass_matrix_adapter.deviation
+        unit = torch.randn_like(deviation)
+        return {SITE: unit / deviation}, {BLOCK: unit}
+
+    def _kinetic_energy(self, r_unscaled: Any) -> Tensor:
+        return _scalar(_kinetic(r_unscaled[BLOCK]))
+
+    def _is_turning(self, r_left_unscaled: Any, r_right_unscaled: Any, r_sum: Any) -> bool:
+        return _turning(r_left_unscaled[BLOCK], r_right_unscaled[BLOCK], r_sum[BLOCK])
+
+    def _build_tree(
+        self,
+        z: Sites,
+        r: Sites,
+        z_grads: Sites,
+        log_slice: Tensor,
+        direction: int,
+        tree_depth: int,
+        energy_current: Tensor,
+    ) -> _TreeInfo:
+        """Pyro's recursion as a loop. `unit` is the momentum in the metric's units."""
+        deviation = self.mass_matrix_adapter.deviation
+        stride = deviation * (self.step_size if direction == 1 else -self.step_size)
+        position, unit, gradient = z[SITE], r[SITE] * deviation, z_grads[SITE]
+        start_energy, log_weight, acceptance = float(energy_current), -math.inf, 0.0
+        proposal, total = (position, math.inf, gradient), unit
+        halves: list[tuple[Tensor, Tensor]] = []  # first and summed momenta, awaiting a sibling
+        turning = diverging = False
+
+        uniforms = torch.rand(2**tree_depth, dtype=torch.float64, device="cpu").tolist()
+        for leaves, uniform in enumerate(uniforms, start=1):
+            unit = torch.addcmul(unit, stride, gradient, value=-0.5)
+            position = torch.addcmul(position, stride, unit)
+            potential_energy, gradient = self.potential(position)
+            unit.addcmul_(stride, gradient, value=-0.5)
+
+            error = potential_energy + _kinetic(unit) - start_energy
+            if diverging := not error <= self._max_sliced_energy:  # true for NaN
+                break
+            acceptance += math.exp(min(0.0, -error))
+            log_weight = float(np.logaddexp(log_weight, -error))
+            if uniform < math.exp(-error - log_weight):
+                proposal = position, potential_energy, gradient
+
+            # A leaf completes one subtree for each factor of two in its number.
+            first, total, size = unit, unit, 2
+            while leaves % size == 0 and not turning:
+                first, sibling = halves.pop()
+                total, size = total + sibling, 2 * size
+                turning = _turning(first, unit, total)
+            if turning:
+                break
+            halves.append((first, total))
+
+        self.leapfrog_steps += leaves
+        # Pyro reads only the outer end of a subtree, so it stands for both.
+        end = {SITE: position}, {SITE: unit / deviation}, {BLOCK: unit}, {SITE: gradient}
+        return _TreeInfo(
+            *end,
+            *end,
+            z_proposal={SITE: proposal[0]},
+            z_proposal_pe=_scalar(proposal[1]),
+            z_proposal_grads={SITE: proposal[2]},
+            r_sum={BLOCK: total},
+            weight=_scalar(log_weight),
+            turning=turning,
+            diverging=diverging,
+            sum_accept_probs=_scalar(acceptance),
+            num_proposals=leaves,
+        )
+
+
+def _kinetic(unit: Tensor) -> float:
+    return unit.dot(unit).item() / 2
+
+
+def _turning(first: Tensor, last: Tensor, total: Tensor) -> bool:
+    """Pyro's criterion: whether either end has stopped moving away from the other."""
+    span = torch.add(total, first + last, alpha=-0.5)
+    return first.dot(span).item() <= 0 or last.dot(span).item() <= 0
+
+
+def _scalar(value: float) -> Tensor:
+    """Energies stay on the CPU, where Pyro can branch on them without waiting for a device."""
+    return torch.tensor(value, dtype=torch.float64, device="cpu")
