@@ -103,6 +103,7 @@ def _regress(targets: pd.DataFrame, covariates: pd.DataFrame) -> NDArray[np.floa
     design, centred = (x - x.mean(axis=0)) / scale, y - y.mean(axis=0)
     slopes = np.linalg.lstsq(design, centred)[0]
     exact = (centred - design @ slopes).std(axis=0) <= EXACT_FIT * centred.std(axis=0)
+    exact |= np.ptp(y, axis=0) == 0
     if exact.any():
         raise InputError(
             f"Y: column {targets.columns[exact].tolist()[0]!r} is constant, or the covariates "

@@ -47,8 +47,9 @@ class MergedRegions:
         require_columns(table.columns, self.labels.index, "table")
         if len(unknown := table.columns.difference(self.labels.index)):
             raise InputError(f"table: column {unknown.tolist()[0]!r} is not one of the regions.")
-        members = numeric_frame(table, "table").T.groupby(self.labels)
-        return members.agg(how, skipna=False).T[self.regions.index]
+        members = numeric_frame(table, "table").T
+        gaps = members.isna().groupby(self.labels, sort=False).any()
+        return members.groupby(self.labels, sort=False).agg(how).mask(gaps).T[self.regions.index]
 
     def combine_network(self, network: pd.DataFrame, how: How = "sum") -> pd.DataFrame:
         """Combine a (p, p) network over the pairs of members: ``"sum"`` for flows, say."""

@@ -1,0 +1,69 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from torchnetggm import InputError
+from torchnetggm.preprocessing import add_lag, log_returns, select_columns, to_panel, to_wide
+
+LONG = pd.DataFrame(
+    {
+        "day": ["2020-01-02", "2020-01-03", "2020-01-01", "2020-01-02", "2020-01-03"],
+        "firm": ["Z", "Z", "NA", "NA", "NA"],
+        "price": [1.0, 2.0, 3.0, 4.0, 5.0],
+        "market": [20.0, 30.0, 10.0, 20.0, 30.0],
+    }
+)
+KEYS = {"index": "day", "variable": "firm"}
+DAYS = pd.Index(["2020-01-01", "2020-01-02", "2020-01-03"], name="day")
+
+
+def test_a_wide_table_has_dates_in_order_and_variables_as_they_appear():
+    expected = pd.DataFrame(
+        {"Z": [np.nan, 1, 2], "NA": [3.0, 4, 5], "market": [10.0, 20, 30]}, DAYS
+    )
+    pd.testing.assert_frame_equal(to_wide(LONG, **KEYS, value="price", shared="market"), expected)
+
+
+def test_labels_that_are_not_dates_keep_their_order():
+    table = pd.DataFrame({"day": ["week 9", "week 10"], "firm": "A", "price": [1, 2]})
+    assert list(to_wide(table, **KEYS, value="price").index) == ["week 9", "week 10"]
+
+
+@pytest.mark.parametrize(
+    ("table", "message"),
+    [
+        (pd.concat([LONG, LONG.tail(1)]), "several rows for 'NA' where 'day' is 2020-01-03"),
+        (LONG.assign(market=range(5)), "'market' has several values"),
+        (LONG.replace({"firm": {"Z": "market"}}), "same name as a variable"),
+        (LONG.replace({"firm": {"Z": None}}), "Row 0 has no"),
+        (LONG.assign(price="dear"), "'price' does not hold numbers"),
+        (LONG.rename(columns={"price": "prices"}), "Did you mean 'prices'"),
+    ],
+)
+def test_a_long_table_that_cannot_be_widened_says_why(table, message):
+    with pytest.raises(InputError, match=message):
+        to_wide(table, **KEYS, value="price", shared=["market"])
+
+
+def test_a_lag_is_the_previous_row_of_the_same_variable():
+    panel = add_lag(to_panel(LONG, **KEYS, values=["price", "market"]), "price")
+    expected = pd.DataFrame({"Z": [np.nan, 1], "NA": [3.0, 4]}, DAYS[1:])
+    pd.testing.assert_frame_equal(panel["price_lag"], expected)
+
+
+@pytest.mark.parametrize("order", [slice(None), slice(None, None, -1)])
+def test_log_returns_run_forward_in_time_and_spare_covariates(order):
+    prices = pd.DataFrame({"rate": [0.0, -1, 2], "A": np.exp([0, 1, 3])}, DAYS)
+    expected = pd.DataFrame({"rate": [-1.0, 2], "A": [1.0, 2]}, DAYS[1:])
+    pd.testing.assert_frame_equal(log_returns(prices.iloc[order], exclude="rate"), expected)
+
+
+def test_a_price_of_zero_is_located():
+    with pytest.raises(InputError, match="row '2020-01-02', column 'A'"):
+        log_returns(pd.DataFrame({"A": [1, 0, 2]}, DAYS))
+
+
+def test_columns_are_kept_in_the_order_asked_for():
+    assert list(select_columns(LONG, ["price", "day", "firm"], drop="day")) == ["price", "firm"]
+    with pytest.raises(InputError, match=r"drop.*'year'"):
+        select_columns(LONG, drop=["year"])
