@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchnetggm import datasets, nn, plots, preprocessing
+    from torchnetggm import datasets, io, nn, plots, preprocessing
     from torchnetggm.errors import InputError, InputWarning
     from torchnetggm.estimators.comparison import compare_networks
     from torchnetggm.estimators.lasso import NetworkGraphicalLasso
@@ -32,6 +32,7 @@ __all__ = [
     "datasets",
     "golazo",
     "graphical_lasso",
+    "io",
     "load_results",
     "nn",
     "permutation_test",

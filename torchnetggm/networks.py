@@ -1,7 +1,7 @@
 """The external networks as covariates of pairs of variables.
 
 There are Q networks between p variables, and m = p(p − 1)/2 pairs j < k in row-major order. The
-covariates of a pair are a_jk = (1, a_jk^(1), …, a_jk^(Q)), each network standardised over the pairs.
+covariates of a pair are a_jk = (1, a_jk^(1), …, a_jk^(Q)), each standardised over the pairs.
 """
 
 import torch

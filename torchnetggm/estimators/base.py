@@ -1,0 +1,174 @@
+"""What the two estimators share: names, units, the table of edges, scoring and storage."""
+
+import copy
+import os
+import warnings
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from sklearn.base import BaseEstimator
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from torchnetggm.errors import InputError
+from torchnetggm.estimators.alignment import AlignedNetworks
+from torchnetggm.estimators.folds import second_moments
+from torchnetggm.estimators.sample import Sample, check_rows
+from torchnetggm.estimators.storage import decode, encode
+from torchnetggm.io.archive import Arrays, read_archive, write_archive
+from torchnetggm.metrics import gaussian_log_likelihood
+
+if TYPE_CHECKING:
+    import networkx
+
+
+class GraphicalModel(BaseEstimator):
+    """A Gaussian graphical model with named variables, informed by networks.
+
+    A subclass's ``fit`` checks its input, computes on the correlation scale, and then calls
+    `_set_input`, `_set_precision`, `_edge_table` and `_set_warnings`.
+    """
+
+    networks: Any
+    missing: str
+    executor: Any
+    partial_correlation_: np.ndarray
+    edges_: pd.DataFrame
+    converged_: bool
+
+    _records: ClassVar[tuple[type, ...]] = ()
+    """The dataclasses among the parameters and attributes, which `load` may build."""
+
+    def score(self, Y: Any, y: None = None) -> float:
+        """Compute the mean Gaussian log-likelihood per row, in the data's units.
+
+        Parameters
+        ----------
+        Y : array, tensor or DataFrame of shape (rows, p)
+            A DataFrame's columns are matched by name.
+        y : ignored
+
+        Returns
+        -------
+        float
+        """
+        check_is_fitted(self)
+        rows = check_rows(Y, self.variable_names_, self._named, missing=self.missing)
+        # On the correlation scale, columns in very different units cost no accuracy.
+        moments = second_moments(rows, self.location_, self.scale_)
+        precision = self.precision_ * self.scale_ * self.scale_[:, None]
+        likelihood = gaussian_log_likelihood(torch.from_numpy(precision), torch.from_numpy(moments))
+        return float(likelihood) - float(np.log(self.scale_).sum())
+
+    def to_networkx(self) -> "networkx.Graph":
+        """Build the graph of `edges_`, with a node for every variable.
+
+        Returns
+        -------
+        networkx.Graph
+            Each edge has the columns of `edges_`, its ``sign``, and the size of its partial
+            correlation as ``weight``. The graph's ``converged`` says whether the fit did.
+        """
+        import networkx
+
+        check_is_fitted(self)
+        graph = networkx.Graph(converged=self.converged_)
+        graph.add_nodes_from(self.variable_names_)
+        for edge in self.edges_.to_dict("records"):
+            source, target, rho = (
+                edge.pop("source"),
+                edge.pop("target"),
+                edge["partial_correlation"],
+            )
+            graph.add_edge(source, target, **edge, sign=int(np.sign(rho)), weight=abs(rho))
+        return graph
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fitted model to one versioned ``.npz`` file, which holds no pickle.
+
+        Parameters
+        ----------
+        path : str or Path
+        """
+        check_is_fitted(self)
+        arrays: Arrays = {}
+        # The networks are stored once, as they were lined up.
+        state = {**self.__getstate__(), "networks": None}
+        state.pop("_sklearn_version", None)
+        stored = {name: encode(value, arrays) for name, value in state.items()}
+        write_archive(path, type(self).__name__, arrays, stored)
+
+    @classmethod
+    def load(cls, path: str | os.PathLike[str]) -> Self:
+        """Read a model that `save` wrote.
+
+        Parameters
+        ----------
+        path : str or Path
+
+        Returns
+        -------
+        The fitted model. An executor is not stored, and a splitter or a random generator comes
+        back as text: set those again before a new fit.
+        """
+        arrays, stored = read_archive(path, cls.__name__)
+        model = cls()
+        try:
+            vars(model).update({key: decode(stored[key], arrays, cls._records) for key in stored})
+            names = list(model.variable_names_)
+            model.networks = {
+                name: pd.DataFrame(matrix, names, names) if model._named else matrix
+                for name, matrix in model.networks_.items()
+            } or None
+        except (AttributeError, KeyError, TypeError, ValueError) as error:
+            raise InputError(f"{path} is damaged ({error!r}).") from None
+        return model
+
+    def _set_input(self, sample: Sample, networks: AlignedNetworks) -> None:
+        self.variable_names_, self._named = sample.names, sample.named
+        self.n_features_in_, self.n_samples_ = len(sample.names), sample.n
+        self.location_, self.scale_ = sample.location, sample.scale
+        self.networks_ = dict(zip(networks.names, networks.values, strict=True))
+        vars(self).pop("feature_names_in_", None)
+        if sample.named and all(isinstance(name, str) for name in sample.names):
+            self.feature_names_in_ = np.array(sample.names, dtype=object)
+
+    def _set_precision(self, precision: np.ndarray, covariance: np.ndarray | None = None) -> None:
+        """Scale a precision matrix, and its inverse, from the correlation scale to the data's."""
+        if covariance is None:
+            inverse = np.linalg.inv(precision)
+            covariance = (inverse + inverse.T) / 2
+        units = np.outer(self.scale_, self.scale_)
+        self.precision_, self.covariance_ = precision / units, covariance * units
+
+    def _edge_table(self, selected: np.ndarray, **columns: np.ndarray) -> pd.DataFrame:
+        """List the `selected` pairs, strongest first, with further `columns`; all are (p, p)."""
+        j, k = np.nonzero(np.triu(selected, 1))
+        order = np.argsort(-np.abs(self.partial_correlation_[j, k]), kind="stable")
+        j, k = j[order], k[order]
+        names = pd.Index(self.variable_names_, tupleize_cols=False)
+        matrices = {"partial_correlation": self.partial_correlation_, **columns}
+        values = {name: matrix[j, k] for name, matrix in matrices.items()}
+        return pd.DataFrame({"source": names[j], "target": names[k], **values})
+
+    def _set_warnings(self, sentences: list[str]) -> None:
+        """Keep with the fit, and issue, the reasons not to trust it."""
+        self.warnings_ = sentences
+        for sentence in sentences:
+            warnings.warn(sentence, ConvergenceWarning, stacklevel=3)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "error"
+        return tags
+
+    def __sklearn_clone__(self) -> Self:
+        # An executor is a live connection: clones share it, and pickles leave it behind.
+        bare = copy.copy(self)
+        return super(GraphicalModel, bare).__sklearn_clone__().set_params(executor=self.executor)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "executor": None}

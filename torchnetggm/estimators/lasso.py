@@ -1,0 +1,211 @@
+"""The network graphical lasso, as a scikit-learn estimator."""
+
+import os
+from typing import Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchnetggm.estimators import lasso_settings
+from torchnetggm.estimators.alignment import align_networks
+from torchnetggm.estimators.base import GraphicalModel
+from torchnetggm.estimators.evaluation import run_search
+from torchnetggm.estimators.sample import check_sample
+from torchnetggm.glasso import Solution
+from torchnetggm.io.archive import Checkpoint
+from torchnetggm.metrics import EDGE_THRESHOLD, partial_correlation
+from torchnetggm.parallel import Executor, fixed_threads
+from torchnetggm.progress import Progress, silent
+from torchnetggm.seeding import RandomState
+from torchnetggm.selection.problem import LassoProblem
+from torchnetggm.selection.search import SearchResult, summarise
+
+
+class NetworkGraphicalLasso(GraphicalModel):
+    """A sparse precision matrix whose penalty depends on outside networks.
+
+    With R the correlation matrix of p variables, it minimises
+    −logdet Θ + tr(RΘ) + Σ_{j≠k} exp(βᵀa_jk) |Θ_jk|. Here a_jk holds a one and the standardised
+    values of Q networks. A negative slope in β makes edges cheaper where its network is high.
+
+    Parameters
+    ----------
+    networks : dict, optional
+        From a name to a (p, p) array, tensor, DataFrame, sparse matrix or NetworkX graph.
+        ``None`` gives the plain graphical lasso.
+    beta : array of shape (Q + 1,), optional
+        The intercept, then a slope for each network. Giving it skips the search.
+    criterion : {"bic", "ebic", "cv"}
+        What the search for β minimises.
+    search : {"bayesopt", "grid"}
+        How it explores, before it refines its best point. With no networks both scan a line.
+    device : str or torch.device
+        ``"auto"`` is CUDA where there is one, and otherwise the CPU.
+    random_state : int or NumPy generator, optional
+        Seeds the search and any random folds.
+    gamma : float
+        The EBIC's weight on the size of the graph.
+    cv : int or scikit-learn splitter
+        The folds of ``criterion="cv"``. A number means random folds.
+    evaluations : int, optional
+        The solves to spend on exploring and refining. The default grows with Q.
+    bounds : array of shape (Q + 1, 2), optional
+        A low and a high value for each entry of β. The search needs none.
+    batch_size : int
+        The values of β that Bayesian optimisation proposes at once.
+    forced_edges, forbidden_edges : list of pairs of names, optional
+        Pairs that go unpenalised, and pairs that can never be edges.
+    missing : {"error", "drop", "pairwise"}
+        Refuse missing values, drop their rows, or correlate each pair over the rows it shares.
+    tol : float
+        The duality gap that each solve must reach.
+    checkpoint : str or Path, optional
+        A file that keeps the search, so that the same call resumes it.
+    executor : process pool or Dask client, optional
+        Where the solves run. The result does not depend on it.
+
+    Attributes
+    ----------
+    precision_, covariance_ : ndarray of shape (p, p)
+        In the data's units, and inverses of each other.
+    partial_correlation_ : ndarray of shape (p, p)
+    edges_ : DataFrame
+        ``source``, ``target`` and ``partial_correlation``, strongest first.
+    n_edges_ : int
+    beta_ : ndarray of shape (Q + 1,)
+    beta_range_ : ndarray of shape (Q + 1, 2)
+        The range of β over the points that the criterion cannot tell from the best.
+    criterion_ : float
+        The value that the search minimises, on the correlation scale.
+    search_history_ : DataFrame
+        A row per solve: ``intercept``, ``slope_<network>``, ``criterion``, ``n_edges``,
+        ``converged``, ``admissible`` (converged, and sparse enough) and ``stage``.
+    penalty_ : ndarray of shape (p, p)
+    duality_gap_ : float
+    converged_ : bool
+    warnings_ : list of str
+        The reasons to doubt the fit, as they were issued.
+    variable_names_ : tuple of length p
+    networks_ : dict of ndarray of shape (p, p)
+        The networks, in the order of the variables.
+    location_, scale_ : ndarray of shape (p,)
+    n_samples_, n_features_in_ : int
+    """
+
+    def __init__(
+        self,
+        networks: dict[str, Any] | None = None,
+        beta: Any = None,
+        criterion: Literal["bic", "ebic", "cv"] = "bic",
+        search: Literal["bayesopt", "grid"] = "bayesopt",
+        device: str | torch.device = "auto",
+        random_state: RandomState = None,
+        *,
+        gamma: float = 0.5,
+        cv: Any = 5,
+        evaluations: int | None = None,
+        bounds: Any = None,
+        batch_size: int = 8,
+        forced_edges: Any = None,
+        forbidden_edges: Any = None,
+        missing: Literal["error", "drop", "pairwise"] = "error",
+        tol: float = 1e-6,
+        checkpoint: str | os.PathLike[str] | None = None,
+        executor: Executor = None,
+    ) -> None:
+        self.networks = networks
+        self.beta = beta
+        self.criterion = criterion
+        self.search = search
+        self.device = device
+        self.random_state = random_state
+        self.gamma = gamma
+        self.cv = cv
+        self.evaluations = evaluations
+        self.bounds = bounds
+        self.batch_size = batch_size
+        self.forced_edges = forced_edges
+        self.forbidden_edges = forbidden_edges
+        self.missing = missing
+        self.tol = tol
+        self.checkpoint = checkpoint
+        self.executor = executor
+
+    def fit(self, Y: Any, y: None = None, *, progress: Progress | None = None) -> Self:
+        """Choose β, and estimate the precision matrix.
+
+        Parameters
+        ----------
+        Y : array, tensor or DataFrame of shape (n, p), or SampleCovariance
+        y : ignored
+        progress : callable, optional
+            Called with a label, the solves done and the solves planned.
+
+        Returns
+        -------
+        self
+        """
+        sample = check_sample(Y, missing=self.missing)
+        networks = align_networks(self.networks, sample)
+        seed = lasso_settings.job_seed(self.random_state, self.checkpoint)
+        problem = lasso_settings.lasso_problem(self, sample, networks, seed)
+        result = self._choose_beta(problem, seed, progress or silent)
+        with fixed_threads(1):  # As in the search, so that the two agree to the last edge.
+            solution = problem.solve(result.best.beta)
+
+        self._set_input(sample, networks)
+        self._set_solution(solution)
+        self.beta_, self.beta_range_ = result.best.beta, result.beta_range
+        self.criterion_ = result.best.criterion
+        self.penalty_ = problem.penalty(self.beta_).fill_diagonal_(0).cpu().numpy()
+        self.search_history_ = _history_table(result, networks.names)
+        self.converged_ = bool(solution.converged) and result.best.converged
+        self._set_warnings(self._doubts(problem, result))
+        return self
+
+    def _choose_beta(self, problem: LassoProblem, seed: int, progress: Progress) -> SearchResult:
+        if self.beta is not None:
+            with fixed_threads(1):
+                given = problem.evaluate(lasso_settings.given_beta(self.beta, problem)[None], None)
+            return summarise(problem, given[0], given, ["given"])
+        options = lasso_settings.search_options(self, problem)
+        checkpoint = None
+        if self.checkpoint is not None:
+            job = lasso_settings.job_fingerprint(problem, options, seed)
+            checkpoint = Checkpoint(self.checkpoint, "search checkpoint", job)
+        return run_search(problem, options, seed, self.executor, checkpoint, progress)
+
+    def _set_solution(self, solution: Solution) -> None:
+        self._set_precision(solution.precision.cpu().numpy(), solution.covariance.cpu().numpy())
+        self.partial_correlation_ = partial_correlation(solution.precision).cpu().numpy()
+        self.edges_ = self._edge_table(np.abs(self.partial_correlation_) > EDGE_THRESHOLD)
+        self.n_edges_ = len(self.edges_)
+        self.duality_gap_ = float(solution.duality_gap)
+
+    def _doubts(self, problem: LassoProblem, result: SearchResult) -> list[str]:
+        doubts = []
+        if not self.converged_:
+            doubts.append(
+                f"The graphical lasso did not converge: its duality gap is {self.duality_gap_:.2g}"
+                f", against tol={self.tol:g}. The penalty is probably too weak for these data. "
+                "Raise the intercept of beta, force fewer edges, or leave out collinear columns."
+            )
+        if result.at_limit:
+            doubts.append(
+                f"The best graph, with {self.n_edges_:,} edges, is about as dense as the search "
+                f"allows ({problem.max_edges:,.0f} edges, a mean degree of n/4). With so few rows "
+                f"the {self.criterion.upper()} keeps falling as the graph fills, so the limit "
+                "chose this graph, not the data. Use criterion='cv', or more rows."
+            )
+        return doubts
+
+
+def _history_table(result: SearchResult, network_names: tuple[str, ...]) -> pd.DataFrame:
+    table = pd.DataFrame(
+        np.array([each.beta for each in result.evaluations]),
+        columns=["intercept", *(f"slope_{name}" for name in network_names)],
+    )
+    for column in ("criterion", "n_edges", "converged", "admissible"):
+        table[column] = [getattr(each, column) for each in result.evaluations]
+    return table.assign(stage=result.stages)

@@ -1,0 +1,81 @@
+"""Searching along lines of rising density, where each solve warm-starts the next."""
+
+import itertools
+import math
+
+import numpy as np
+
+from torchnetggm.limits import Limit
+from torchnetggm.selection.history import History
+
+GRID_POINTS = Limit("TORCHNETGGM_MAX_GRID_POINTS", 100_000)
+
+_SCAN_STEP = 0.6
+_SCAN_BATCH = 2
+# A correlation matrix is solved as well as ever it will be below this penalty.
+_LEAST_PENALTY = 1e-6
+# Enough to reach slopes of ±8; the EBIC asks for −6 on the stock data.
+_MOST_MOVES = 3
+
+
+def scan_density(history: History, n: int) -> None:
+    """Walk from the sparsest graph to denser ones, without slopes, until the criterion rises.
+
+    On strongly correlated data the criterion first rises and then falls, so a rise counts only
+    once λ is within the noise of a correlation from `n` rows.
+    """
+    space, seen = history.space, [history.values[0]]
+    for first in itertools.count(1, _SCAN_BATCH):
+        points = np.tile(space.sparsest, (_SCAN_BATCH, 1))
+        points[:, 0] += _SCAN_STEP * np.arange(first, first + _SCAN_BATCH)
+        seen.extend(history.try_points(points, "scan"))
+        log_penalty = history.evaluations[-1].beta[0]
+        rising = log_penalty < math.log(2 / math.sqrt(n)) and seen[-1] >= seen[-2] >= seen[-3]
+        at_end = points[-1, 0] >= space.upper[0] or log_penalty < math.log(_LEAST_PENALTY)
+        if rising or at_end or math.isinf(seen[-1]):
+            return
+
+
+def grid_shape(points: int, dimensions: int) -> tuple[int, ...]:
+    """Return the most even sides, each 2 or more, whose product is at most about `points`."""
+    sides = [2] * dimensions
+    GRID_POINTS.check(max(points, 2**dimensions), "the number of points in the grid")
+    for axis in itertools.cycle(range(dimensions)):
+        if math.prod(sides) // sides[axis] * (sides[axis] + 1) > points:
+            break
+        sides[axis] += 1
+    return tuple(sides)
+
+
+def search_grid(history: History, points: int) -> np.ndarray:
+    """Evaluate a grid, and move it for as long as its best point lies on a face.
+
+    Returns the spacing of the grid along each coordinate, (Q + 1,).
+    """
+    space = history.space
+    shape = np.array(grid_shape(points, len(space.sparsest)))
+    lower, upper = space.box(history.points[history.best])
+    spacing = (upper - lower) / shape
+    for _ in range(_MOST_MOVES + 1):
+        before = len(history)
+        # The centres of the cells cover a box better than its corners do.
+        densities, *slopes = (
+            low + step * (np.arange(side) + 0.5)
+            for low, step, side in zip(lower, spacing, shape, strict=True)
+        )
+        lines = np.array(list(itertools.product(*slopes)))
+        for density in densities:
+            values = history.try_points(np.insert(lines, 0, density, axis=1), "grid")
+            lines = lines[np.isfinite(values)]  # A line that is too dense only gets denser.
+            if not len(lines):
+                break
+
+        best = history.points[history.best]
+        # With two points a side, every point is on a face, which then says nothing.
+        below = (best < lower + spacing) & (lower > space.lower) & (shape > 2)
+        above = (best > upper - spacing) & (upper < space.upper) & (shape > 2)
+        if history.best < before or not (below | above).any():
+            break
+        shift = (above.astype(int) - below) * spacing * (shape // 2 + 0.5)
+        lower, upper = lower + shift, upper + shift
+    return spacing
