@@ -1,0 +1,66 @@
+"""The objective and the duality gap. All of it runs in float64, out of reach of TF32."""
+
+import torch
+from torch import Tensor
+
+from torchnetggm.glasso.problem import LARGE, diagonal
+
+# Multiplying by this sends any entry that is not zero far past its bound, so that one clamp
+# does the work of two `where`s at a tenth of their cost.
+_FAR = 1e300
+# Columns per step of the blocked inverse: wide enough for matrix products to run at full speed.
+_BLOCK = 64
+
+
+def factorize(matrix: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Cholesky factors, and log-determinants that are −∞ if not positive definite."""
+    # LAPACK stores by column, so handing it the transpose saves transposing.
+    factor, info = torch.linalg.cholesky_ex(matrix.mT)
+    logdet = 2 * diagonal(factor).log().sum(-1)
+    return factor, logdet.where((info == 0) & logdet.isfinite(), -torch.inf)
+
+
+def invert(factor: Tensor) -> Tensor:
+    """Invert L Lᵀ, given its Cholesky factor L: (b, p, p) → (b, p, p), exactly symmetric."""
+    p = factor.shape[-1]
+    if p <= LARGE or factor.device.type != "cpu":
+        return torch.cholesky_inverse(factor).mT.contiguous()
+    # Takahashi's recurrence, from the last block to the first. It does LAPACK's arithmetic as
+    # plain matrix products, which on a CPU takes half the time.
+    inverse = factor.new_empty(factor.shape)
+    for start in reversed(range(0, p, _BLOCK)):
+        head, tail = slice(start, start + _BLOCK), slice(start + _BLOCK, None)
+        pivot = factor[:, head, head]
+        identity = torch.eye(pivot.shape[-1], dtype=pivot.dtype, device=pivot.device)
+        pivot_inverse = torch.linalg.solve_triangular(pivot, identity, upper=False)
+        regression = (factor[:, tail, head] @ pivot_inverse).neg_()
+        below = inverse[:, tail, tail] @ regression
+        corner = torch.baddbmm(pivot_inverse.mT @ pivot_inverse, regression.mT, below)
+        inverse[:, head, head] = (corner + corner.mT) / 2
+        inverse[:, tail, head] = below
+        inverse[:, head, tail] = below.mT
+    return inverse
+
+
+def inner(left: Tensor, right: Tensor) -> Tensor:
+    """Sum the products of all entries, member by member: (b, m, n) → (b,)."""
+    if len(left) == 1:
+        return left.flatten().dot(right.flatten())[None]
+    return (left * right).sum((-2, -1))
+
+
+def dual_point(precision: Tensor, covariance: Tensor, low: Tensor, high: Tensor) -> Tensor:
+    """Put W on the bound that the sign of Θ selects, and clip it to the box where Θ is zero.
+
+    The result W̃ does three jobs. It is feasible for the dual; ⟨W̃, Θ⟩ is the objective's
+    tr(SΘ) plus its penalty; and W̃ − W is the smallest subgradient of the objective.
+    """
+    return torch.add(covariance, precision, alpha=_FAR).clamp_(low, high)
+
+
+def duality_gap(objective: Tensor, dual: Tensor) -> Tensor:
+    """Bound the objective's excess by the dual's value at W̃: ∞ if that is not positive definite.
+
+    The bound shrinks with the square of the error in Θ.
+    """
+    return (objective - factorize(dual)[1] - dual.shape[-1]).clamp_(min=0)

@@ -1,0 +1,215 @@
+"""The two public solvers."""
+
+import math
+import warnings
+from numbers import Integral
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchnetggm.errors import InputError
+from torchnetggm.glasso import checks
+from torchnetggm.glasso.gradient import solve_differentiably
+from torchnetggm.glasso.problem import Inputs
+from torchnetggm.glasso.solution import Settings, Solution
+
+# Five times what the paper's problems take, by sweeps or by Newton steps.
+MAX_ITER = 200
+
+
+def graphical_lasso(
+    S: Tensor,
+    penalty: Tensor | float,
+    tol: float = 1e-6,
+    init: Tensor | Solution | None = None,
+    *,
+    max_iter: int = MAX_ITER,
+    validate: bool = True,
+    head_start: bool = True,
+) -> Solution:
+    """Estimate a sparse precision matrix, with a penalty of its own for each pair.
+
+    Minimises ``−logdet Θ + tr(SΘ) + Σ_{j≠k} penalty_jk |Θ_jk|``, where the sum covers both
+    triangles. Batch dimensions broadcast, and the result is differentiable in `S` and `penalty`.
+
+    Parameters
+    ----------
+    S : Tensor, shape (..., p, p)
+        A covariance or correlation matrix. It may be singular.
+    penalty : float or Tensor, shape (..., p, p) or (..., 1, 1)
+        Symmetric and not negative. Zero leaves a pair free, and infinity forbids its edge. The
+        diagonal is ignored.
+    tol : float
+        The duality gap to reach. It does not depend on the units of `S`.
+    init : Tensor, shape (..., p, p), or Solution, optional
+        A precision matrix to start from. A whole `Solution` saves inverting it. A start that
+        proves useless is dropped.
+    max_iter : int
+        The most iterations that a member may take. It also caps the work within them.
+    validate : bool
+        Whether to check the values of the input and to warn of members that did not converge.
+        If False, a malformed or unbounded member just comes back with ``converged=False``.
+    head_start : bool
+        Whether compiled coordinate sweeps give Newton its start on a CPU. If False, the torch
+        solver runs alone, as it always does on a GPU.
+
+    Returns
+    -------
+    Solution
+        Certified in float64, then returned on the device and in the dtype of `S`.
+
+    Raises
+    ------
+    ValueError
+        If the input is malformed, or `S` is singular where the penalty is zero.
+
+    Examples
+    --------
+    >>> S = torch.tensor([[1.0, 0.5], [0.5, 1.0]])
+    >>> graphical_lasso(S, 0.2).covariance.round(decimals=2)
+    tensor([[1.0000, 0.3000],
+            [0.3000, 1.0000]])
+    """
+    settings = _settings(tol, max_iter, head_start)
+    S = _as_covariance(S)
+    upper = _as_bound(penalty, "penalty", S)
+    if validate:
+        checks.check_covariance(S.detach())
+        checks.check_bound(upper.detach(), "penalty", +1, S.detach())
+    return _solve(Inputs(S, None, upper, *_as_start(init, S)), settings, validate)
+
+
+def golazo(
+    S: Tensor,
+    lower: Tensor | float,
+    upper: Tensor | float,
+    tol: float = 1e-6,
+    init: Tensor | Solution | None = None,
+    *,
+    max_iter: int = MAX_ITER,
+    validate: bool = True,
+    head_start: bool = True,
+) -> Solution:
+    """Estimate a sparse precision matrix, with separate penalties for the two signs.
+
+    Minimises ``−logdet Θ + tr(SΘ) + Σ_{j≠k} max(lower_jk Θ_jk, upper_jk Θ_jk)``. The bounds act
+    on Θ, whose sign is opposite to that of the partial correlation: ``lower=0, upper=inf`` allows
+    only positive partial correlations. The result is differentiable in `S` and in both bounds.
+
+    Parameters
+    ----------
+    S : Tensor, shape (..., p, p)
+        A covariance or correlation matrix. It may be singular.
+    lower, upper : float or Tensor, shape (..., p, p) or (..., 1, 1)
+        Symmetric, with ``−inf ≤ lower ≤ 0 ≤ upper ≤ inf``. The diagonals are ignored.
+    tol, init, max_iter, validate, head_start
+        As in `graphical_lasso`.
+
+    Returns
+    -------
+    Solution
+        Certified in float64, then returned on the device and in the dtype of `S`.
+    """
+    settings = _settings(tol, max_iter, head_start)
+    S = _as_covariance(S)
+    lower, upper = _as_bound(lower, "lower", S), _as_bound(upper, "upper", S)
+    if validate:
+        checks.check_covariance(S.detach())
+        checks.check_bound(lower.detach(), "lower", -1, S.detach())
+        checks.check_bound(upper.detach(), "upper", +1, S.detach())
+    return _solve(Inputs(S, lower, upper, *_as_start(init, S)), settings, validate)
+
+
+def _solve(given: Inputs, settings: Settings, validate: bool) -> Solution:
+    """Flatten the batch dimensions, solve, and restore them."""
+    shapes = [tuple(x.shape[:-2]) for x in given if x is not None]
+    try:
+        batch = np.broadcast_shapes(*shapes)
+    except ValueError:
+        raise InputError(
+            f"The batch dimensions of S, the penalty and init do not broadcast: {shapes}."
+        ) from None
+    inputs = Inputs._make(x if x is None else _flatten(x, batch) for x in given)
+    if validate and inputs.size:
+        if given.init is not None:
+            checks.check_init(given.init)
+        with torch.no_grad():
+            checks.check_bounded(inputs)
+    solution = solve_differentiably(inputs, settings)
+    if validate and not solution.converged.all():
+        _warn_unconverged(solution, settings)
+    fields = (x.to(given.S.dtype) if x.is_floating_point() else x for x in solution)
+    return Solution(*(x.reshape((*batch, *x.shape[1:])) for x in fields))
+
+
+def _flatten(tensor: Tensor, batch: tuple[int, ...]) -> Tensor:
+    """Give a tensor one batch dimension, which is of size one if all members share it."""
+    matrix = tensor.shape[-2:] or (1, 1)
+    if math.prod(tensor.shape[:-2]) == 1:
+        return tensor.reshape(1, *matrix)
+    return tensor.expand(*batch, *matrix).reshape(math.prod(batch), *matrix)
+
+
+def _settings(tol: float, max_iter: int, head_start: bool) -> Settings:
+    if not tol > 0:
+        raise InputError(f"tol must be positive, not {tol!r}.")
+    if not isinstance(max_iter, Integral) or max_iter < 0:
+        raise InputError(f"max_iter must be a whole number, zero or more, not {max_iter!r}.")
+    return Settings(float(tol), int(max_iter), head_start)
+
+
+def _as_real(value: object, name: str) -> Tensor:
+    """Make a dense floating-point tensor. Python's numbers keep their double precision."""
+    try:
+        tensor = value if isinstance(value, Tensor) else torch.from_numpy(np.array(value))
+    except (TypeError, ValueError):
+        raise InputError(f"{name} must be a tensor of numbers, not {value!r:.60}.") from None
+    if tensor.is_complex():
+        raise InputError(f"{name} must be real, not {tensor.dtype}.")
+    return tensor.to_dense() if tensor.is_floating_point() else tensor.to_dense().double()
+
+
+def _as_covariance(value: Tensor) -> Tensor:
+    S = _as_real(value, "S")
+    if S.ndim < 2 or not S.shape[-1] == S.shape[-2] > 0:
+        raise InputError(
+            f"S must be a covariance matrix of shape (..., p, p), not {tuple(S.shape)}. For data "
+            "Y with a row per observation, pass torch.corrcoef(Y.T)."
+        )
+    return S
+
+
+def _as_bound(value: Tensor | float, name: str, S: Tensor) -> Tensor:
+    bound, p = _as_real(value, name), S.shape[-1]
+    if bound.shape[-2:] not in ((), (1, 1), (p, p)):
+        raise InputError(
+            f"{name} must be a number or of shape (..., {p}, {p}), not {tuple(bound.shape)}. For "
+            f"one number per member of a batch, pass {name}[..., None, None]."
+        )
+    return bound.to(S.device)
+
+
+def _as_start(init: Tensor | Solution | None, S: Tensor) -> tuple[Tensor | None, Tensor | None]:
+    """Return the precision matrix to start from, and its inverse where that is known."""
+    if init is None:
+        return None, None
+    known = isinstance(init, Solution)
+    precision = _as_real(init[0] if known else init, "init").detach().to(S.device)
+    if precision.shape[-2:] != S.shape[-2:]:
+        p = S.shape[-1]
+        raise InputError(f"init must be of shape (..., {p}, {p}), not {tuple(precision.shape)}.")
+    return precision, init[1].detach().to(S.device) if known else None
+
+
+def _warn_unconverged(solution: Solution, settings: Settings) -> None:
+    from sklearn.exceptions import ConvergenceWarning
+
+    warnings.warn(
+        f"{int((~solution.converged).sum())} of {len(solution.converged)} problems did not "
+        f"converge: the largest duality gap is {float(solution.duality_gap.max()):.3g}, and tol "
+        f"is {settings.tol:.3g}. Raise max_iter or tol. If S is singular or nearly so, raise the "
+        "smallest penalties.",
+        ConvergenceWarning,
+        stacklevel=4,
+    )

@@ -1,0 +1,150 @@
+"""Projected proximal Newton, for a whole batch on any device. It certifies every answer."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchnetggm.glasso.certificate import dual_point, duality_gap, factorize, inner, invert
+from torchnetggm.glasso.direction import Direction, newton_direction
+from torchnetggm.glasso.problem import Problem, diagonal
+from torchnetggm.glasso.solution import Settings, Solution
+
+# Armijo's rule: a step must win this share of the decrease that its slope promises.
+_SUFFICIENT_DECREASE = 1e-4
+# A step halved this often is a billionth of Newton's, and the member has stalled.
+_MAX_HALVINGS = 30
+# Changes in the objective below this, per variable, are rounding.
+_ROUNDING = 1e-14
+# With unit variances, a precision this large is singular in float64: the problem is unbounded.
+_DIVERGED = 1e12
+# A gap of ε leaves an error of √ε in Θ. Whoever asks for less than this wants the digits of Θ
+# itself, for finite differences say, and one step past the certificate doubles them.
+_POLISH_BELOW = 1e-8
+# Steps of conjugate gradients allowed per unit of `max_iter`. On a nearly singular problem they,
+# and not the Newton steps, are what takes the time.
+_WORK_PER_ITERATION = 10
+
+
+class _State(NamedTuple):
+    """The members that are still running. The first dimension of each tensor runs over them."""
+
+    member: Tensor  # position in the batch
+    low: Tensor
+    high: Tensor
+    precision: Tensor
+    covariance: Tensor
+    logdet: Tensor
+    n_iter: Tensor
+    work: Tensor
+    polished: Tensor  # whether a certificate is all that it still needs
+    stalled: Tensor
+
+
+def newton(problem: Problem, start: Tensor | None, spent: Tensor, settings: Settings) -> Solution:
+    """Iterate from a symmetric `start`, which took `spent` iterations, to a gap within `tol`."""
+    state = _initial_state(problem, start, spent, settings)
+    del start
+    finished: list[tuple[Tensor, Solution]] = []
+    while True:
+        dual = dual_point(state.precision, state.covariance, state.low, state.high)
+        gap = duality_gap(inner(dual, state.precision) - state.logdet, dual)
+        converged = gap <= settings.tol
+        done = (converged & state.polished) | _exhausted(state, settings)
+        n_done = int(done.sum())
+        if n_done:
+            solution = Solution(state.precision, state.covariance, gap, converged, state.n_iter)
+            if n_done == len(done):
+                return _in_order([*finished, (state.member, solution)])
+            order = done.argsort(descending=True, stable=True)
+            leaving, staying = order[:n_done], order[n_done:]
+            finished.append((state.member[leaving], Solution(*(x[leaving] for x in solution))))
+            state = _State(*(x[staying] for x in state))
+            dual, gap, converged = dual[staying], gap[staying], converged[staying]
+        # Solving to an accuracy of √gap, the size of the error, keeps convergence quadratic.
+        accuracy = gap.sqrt().maximum((settings.tol / gap).sqrt().where(~converged, 0) / 10)
+        direction = newton_direction(
+            state.precision, state.covariance, dual, state.low < state.high, accuracy.clamp(1e-6)
+        )
+        del dual
+        state = _line_search(state, direction)._replace(polished=state.polished | converged)
+
+
+def _initial_state(
+    problem: Problem, start: Tensor | None, spent: Tensor, settings: Settings
+) -> _State:
+    """Begin at `start` where it is positive definite and beats the empty graph, else at Θ = I."""
+    low, high = problem.low, problem.high
+    b, p, _ = low.shape
+    precision = _identity_like(low) if start is None else start
+    factor, logdet = factorize(precision)
+    linear = inner(dual_point(precision, low.new_zeros(()), low, high), precision)
+    usable = linear - logdet <= p
+    if not usable.all():
+        identity = _identity_like(low)
+        precision, factor = (x.where(usable[:, None, None], identity) for x in (precision, factor))
+        logdet = logdet.where(usable, 0)
+    return _State(
+        member=torch.arange(b, device=low.device),
+        low=low,
+        high=high,
+        precision=precision,
+        covariance=invert(factor),
+        logdet=logdet,
+        n_iter=spent,
+        work=torch.zeros_like(spent),
+        polished=torch.full_like(usable, settings.tol >= _POLISH_BELOW),
+        stalled=torch.zeros_like(usable),
+    )
+
+
+def _identity_like(matrices: Tensor) -> Tensor:
+    return torch.diag_embed(torch.ones_like(diagonal(matrices)))
+
+
+def _exhausted(state: _State, settings: Settings) -> Tensor:
+    """Mark the members that cannot go on."""
+    return (
+        state.stalled
+        | (state.n_iter >= settings.max_iter)
+        | (state.work >= _WORK_PER_ITERATION * settings.max_iter)
+        | (diagonal(state.precision).amax(-1) > _DIVERGED)
+    )
+
+
+def _line_search(state: _State, direction: Direction) -> _State:
+    """Halve each member's step until it is positive definite and lowers the objective enough."""
+    pattern, start, step, sign, gradient, slope, work = direction
+    rounding = _ROUNDING * (state.precision.shape[-1] + state.logdet.abs())
+    length = torch.ones_like(state.logdet)
+    for halvings in range(_MAX_HALVINGS + 2):
+        trial = start.addcmul(length[:, None, None], step)
+        trial.masked_fill_(trial * sign < 0, 0)
+        precision = pattern.scatter(trial)
+        factor, logdet = factorize(precision)
+        move = trial - start
+        promised = inner(gradient, move)
+        change = inner(slope, move) - (logdet - state.logdet)
+        accepted = change <= _SUFFICIENT_DECREASE * promised.clamp(max=0) + rounding
+        if accepted.all():
+            break
+        # The last trial is no step at all, which returns the member to where it was.
+        length = length.where(accepted, length / 2 if halvings < _MAX_HALVINGS else 0)
+        step = step.nan_to_num(0, 0, 0)
+    return state._replace(
+        precision=precision,
+        covariance=invert(factor),
+        logdet=logdet,
+        n_iter=state.n_iter + 1,
+        work=state.work + work,
+        stalled=promised.abs() <= rounding * 1e-3,
+    )
+
+
+def _in_order(finished: list[tuple[Tensor, Solution]]) -> Solution:
+    """Put the groups of members that finished together back in the order of the batch."""
+    if len(finished) == 1:
+        return finished[0][1]
+    members, solutions = zip(*finished, strict=True)
+    order = torch.cat(members).argsort()
+    return Solution(*(torch.cat(parts)[order] for parts in zip(*solutions, strict=True)))
