@@ -33,6 +33,8 @@ def find_rows(
     rows = find_labels(names, labels)
     absent = [name for name, row in zip(names, rows, strict=True) if row is None]
     extra = [labels[row] for row in sorted(set(range(size)) - set(rows))]
+    if not absent and network.borrowed:
+        return rows, "matched by position with the columns of the data's file"
     if not absent and (named or not extra):
         return rows, "matched by name" + _remark_on_extra(network, extra, what)
     if size == p and (positions := _positions(network, names, named, len(absent) < p, what)):

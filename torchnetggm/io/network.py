@@ -45,6 +45,8 @@ class Network:
         omit the variables that have no edge.
     symmetrize : {"mean", "sum", "max", "min"} or None
         How to combine the two directions of a pair. With None they must agree.
+    borrowed : bool
+        Whether the labels are not its own, but those of the columns in the data's file.
     notes : tuple of str
         What the reader understood.
     """
@@ -53,6 +55,7 @@ class Network:
     labels: tuple[Hashable, ...] | None = None
     form: Literal["matrix", "graph", "edge list"] = "matrix"
     symmetrize: Symmetrize | None = None
+    borrowed: bool = False
     notes: tuple[str, ...] = ()
 
 

@@ -1,0 +1,117 @@
+"""Tell a table's values from what surrounds them: row labels, footnotes and totals."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from torchnetggm.errors import InputError
+from torchnetggm.io.cells import Kind, classify, matches
+from torchnetggm.io.labels import find_labels, fold, quote
+from torchnetggm.io.sheet import Sheet
+
+# What pandas and R call a column of row labels that was saved without a name and read back.
+_NAMELESS = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.1")
+_LABEL_NAMES = re.compile(
+    r"(date|time|datetime|timestamp|year|quarter|month|week|day|period|id|index|row|obs|#)s?"
+)
+_TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?")
+# A column that counts up, or a row that sums the rest, could do so by chance in fewer rows.
+_CONVINCING_ROWS = 5
+_MOST_FOOTNOTES = 50
+
+
+def without_footnotes(sheet: Sheet) -> Sheet:
+    """Drop the lines of prose below a table."""
+    grid, last = sheet.grid, sheet.rows[1:][-_MOST_FOOTNOTES:]
+    if grid.header is not None or len(sheet.names) < 2:
+        return sheet
+    first = min(sheet.names)
+    count = 0
+    for row, kind in zip(last[::-1], classify(grid.block(last, [first]))[::-1], strict=True):
+        cells = grid.row(row)
+        alone = grid.filled[row] == 1 and kind == Kind.WORD
+        # Under row labels that are words, a lone word may be a row with every value missing.
+        set_apart = sheet.kinds[first] != Kind.WORD or grid.lengths[row] == 1 or ":" in cells[-1]
+        if not (alone and set_apart) or cells[-1] in sheet.names.values():
+            break
+        count += 1
+    return sheet.without_last(count, "the notes") if count else sheet
+
+
+def without_totals(sheet: Sheet) -> Sheet:
+    """Drop a last row that is called a total, or that is the sum of the others."""
+    if len(sheet.rows) < 3 or sheet.grid.header is not None:
+        return sheet
+    label = next(cell for cell in sheet.grid.row(sheet.rows[-1]) if cell)
+    called = _TOTAL.fullmatch(fold(label)) and fold(label) not in map(fold, sheet.names.values())
+    if called or _is_sum(sheet):
+        return sheet.without_last(1, "the row of totals")
+    return sheet
+
+
+def _is_sum(sheet: Sheet) -> bool:
+    sums = 0
+    for column in (j for j, kind in sheet.kinds.items() if kind == Kind.NUMBER):
+        values = np.nan_to_num(sheet.try_numbers(column)[0], posinf=0, neginf=0) / len(sheet.rows)
+        if values[-1] == 0:
+            continue
+        if np.count_nonzero(values) <= _CONVINCING_ROWS or not np.isclose(
+            values[:-1].sum(), values[-1], rtol=1e-6, atol=0
+        ):
+            return False
+        sums += 1
+    return sums >= 2
+
+
+def find_label_columns(sheet: Sheet, candidates: list[int]) -> list[int]:
+    """Return the columns that label the rows and are no variables, the best index first.
+
+    Dates and row numbers always qualify. Of columns of words only one does, and only if its
+    values differ: repeated words mean groups or a long table, which the user must decide on.
+    """
+    dates = [j for j in candidates if sheet.kinds[j] == Kind.DATE]
+    words = [j for j in candidates if sheet.kinds[j] == Kind.WORD and _are_names(sheet, j)][:1]
+    numbers = [j for j in candidates if j not in dates + words and _numbers_rows(sheet, j)]
+    return dates + words + numbers
+
+
+def _are_names(sheet: Sheet, column: int) -> bool:
+    cells = sheet.cells(column)
+    quantities = matches(cells, r"^[^\pL]*\d[\d.,]*\s*\pL{0,4}$|\d[.,]\d")  # such as "1.5 kg"
+    is_first = column == min(sheet.names)
+    measured = quantities.mean() > 0.5 and not (is_first and not sheet.names[column])
+    return len(cells.unique()) == len(cells) and not measured
+
+
+def _numbers_rows(sheet: Sheet, column: int) -> bool:
+    name, is_first = fold(sheet.names[column]), column == min(sheet.names)
+    if is_first and sheet.grid.labelled is not None:
+        return sheet.grid.labelled
+    nameless = sheet.has_header and bool(_NAMELESS.fullmatch(name))
+    if not (is_first or nameless or _LABEL_NAMES.fullmatch(name)):
+        return False
+    if is_first and len(sheet.rows) == len(sheet.names) - 1:  # the labels of a square matrix
+        others = list(sheet.names.values())[1:]
+        if sheet.has_header and None not in find_labels(sheet.text(column), others):
+            return True
+    values = sheet.try_numbers(column)[0]
+    with np.errstate(invalid="ignore", over="ignore"):
+        steps = np.diff(values)
+    ordered = bool((steps > 0).all() or (steps < 0).all())
+    if not nameless:
+        counts = len(values) >= _CONVINCING_ROWS and bool((steps == 1).all())
+        return ordered if _LABEL_NAMES.fullmatch(name) else counts
+    if is_first and (ordered or sheet.kinds[column] == Kind.WORD or _are_whole(values)):
+        return True
+    if ordered and _are_whole(values):
+        return True
+    raise InputError(
+        f"{sheet.grid.source}: column {quote(sheet.label(column))} has values but no name. Name "
+        f"it or, if it labels the rows, set `index: {column + 1}`."
+    )
+
+
+def _are_whole(values: np.ndarray) -> bool:
+    return bool((values == values.round()).all())
