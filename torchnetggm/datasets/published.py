@@ -146,7 +146,7 @@ def load_covid() -> Dataset:
         ``data`` is 97 weeks by 332 regions, which the files name only ``V1`` to ``V332``. The
         networks are ``geography`` (1 / log of metres), ``facebook`` (log of the connectedness
         index) and ``flights`` (log1p of passenger flow). ``coordinates`` are recovered from the
-        distances, in kilometres, so the map's orientation is arbitrary.
+        distances, in kilometres.
     """
     files = [COVID_RESIDUALS, METRES, FACEBOOK, FLIGHTS]
     residuals, metres, facebook, flights = fetch(files)
@@ -160,7 +160,7 @@ def load_covid() -> Dataset:
             "flights": transform_network(_read_network(flights, data.columns), "log1p"),
         },
         description=f"Residual weekly COVID-19 log infection rates of US regions. {CREDIT}",
-        coordinates=layout_from_distances(distances / 1000),
+        coordinates=layout_from_distances(distances / 1000) * [1, -1],  # north at the top
         checksums={file.name: file.sha256 for file in files},
     )
 

@@ -1,0 +1,33 @@
+"""Figures of fitted models.
+
+Each function draws on the matplotlib axes `ax`, or on a new figure, and returns the axes. A figure
+of a fit that did not converge says so in its title.
+"""
+
+from torchnetggm.plots.effects import (
+    plot_edge_probability,
+    plot_linearity,
+    plot_partial_correlations,
+    plot_recovery,
+)
+from torchnetggm.plots.graph import plot_edge_difference, plot_graph
+from torchnetggm.plots.posterior import plot_eta, plot_prior_posterior, plot_trace
+from torchnetggm.plots.residuals import plot_autocorrelation, plot_normal_quantiles, plot_residuals
+from torchnetggm.plots.selection import plot_comparison, plot_search
+
+__all__ = [
+    "plot_autocorrelation",
+    "plot_comparison",
+    "plot_edge_difference",
+    "plot_edge_probability",
+    "plot_eta",
+    "plot_graph",
+    "plot_linearity",
+    "plot_normal_quantiles",
+    "plot_partial_correlations",
+    "plot_prior_posterior",
+    "plot_recovery",
+    "plot_residuals",
+    "plot_search",
+    "plot_trace",
+]

@@ -1,0 +1,153 @@
+"""Figures of the graph itself."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+
+from torchnetggm.errors import InputError
+from torchnetggm.plots import layout, style
+from torchnetggm.plots.pairs import by_variable, edge_mask
+from torchnetggm.preprocessing.checks import numeric_frame
+from torchnetggm.preprocessing.geometry import latitude_longitude, layout_from_distances
+
+if TYPE_CHECKING:
+    from torchnetggm.estimators.base import GraphicalModel
+
+# Up to this many edges are drawn at full weight. More are drawn thinner and fainter.
+UNCROWDED_EDGES = 150
+
+
+def plot_graph(
+    model: GraphicalModel,
+    *,
+    groups: Any = None,
+    coordinates: Any = None,
+    distances: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the selected edges, coloured by sign and wider where they are stronger.
+
+    The nodes lie round a circle, or on a map if `coordinates` or `distances` are given.
+
+    Parameters
+    ----------
+    model : NetworkGraphicalLasso or NetworkSpikeSlab
+        A fitted model.
+    groups : Series, dict or sequence of length p, or None
+        A label for each variable. It sets the node's colour and shape, and its arc of the circle.
+    coordinates : DataFrame or array of shape (p, 2), or None
+        ``latitude`` and ``longitude``, or else horizontal and vertical positions.
+    distances : DataFrame or array of shape (p, p), or None
+        Untransformed distances, from which to recover a map where there are no coordinates.
+    ax : Axes or None
+    """
+    ax = style.start(ax, model, size=(7, 7))
+    rho = model.partial_correlation_ * edge_mask(model)
+    nodes = _place(model, np.abs(rho), groups, coordinates, distances)
+    _draw(ax, nodes, np.abs(rho), [("positive", rho > 0), ("negative", rho < 0)], "No edges")
+    return ax
+
+
+def plot_edge_difference(
+    first: GraphicalModel,
+    second: GraphicalModel,
+    labels: tuple[str, str] = ("first", "second"),
+    *,
+    groups: Any = None,
+    coordinates: Any = None,
+    distances: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw the edges that only one of two fits has, with the nodes as in `plot_graph` of the first.
+
+    Parameters
+    ----------
+    first, second : NetworkGraphicalLasso or NetworkSpikeSlab
+        Models fitted to the same variables, in any order.
+    labels : pair of str
+        What to call them in the legend.
+    groups, coordinates, distances, ax
+        As for `plot_graph`.
+    """
+    ax = style.start(ax, first, second, size=(7, 7))
+    if set(first.variable_names_) != set(second.variable_names_):
+        raise InputError("first and second must be fitted to the same variables.")
+    order = pd.Index(second.variable_names_).get_indexer(pd.Index(first.variable_names_))
+    ours = np.abs(first.partial_correlation_) * edge_mask(first)
+    theirs = (np.abs(second.partial_correlation_) * edge_mask(second))[np.ix_(order, order)]
+    kinds = [(ours > 0) & (theirs == 0), (theirs > 0) & (ours == 0)]
+    nodes = _place(first, ours, groups, coordinates, distances)
+    names = [f"only {style.plain(label)}" for label in labels]
+    _draw(
+        ax, nodes, np.maximum(ours, theirs), list(zip(names, kinds, strict=True)), "The same edges"
+    )
+    return ax
+
+
+def _place(
+    model: GraphicalModel, strength: np.ndarray, groups: Any, coordinates: Any, distances: Any
+) -> layout.Nodes:
+    names = [str(name) for name in model.variable_names_]
+    group, group_names = np.zeros(len(names), dtype=int), []
+    if groups is not None:
+        labels = by_variable(groups, model, "groups").iloc[:, 0].astype(object)
+        group, levels = pd.factorize(labels.fillna("no group").map(str), sort=True)
+        group_names = list(levels)
+    if coordinates is None and distances is not None:
+        coordinates = layout_from_distances(distances)
+        if not isinstance(distances, pd.DataFrame):
+            coordinates = coordinates.to_numpy()
+    if coordinates is None:
+        return layout.Nodes(names, group, group_names, layout.circle(group, strength), is_map=False)
+    places = _project(by_variable(coordinates, model, "coordinates"))
+    return layout.Nodes(names, group, group_names, places, is_map=True)
+
+
+def _project(coordinates: pd.DataFrame) -> np.ndarray:
+    """Return horizontal and vertical positions, with longitude shrunk to its local length."""
+    if (degrees := latitude_longitude(coordinates)) is not None:
+        latitude, longitude = degrees.to_numpy().T
+        return np.column_stack([longitude * np.cos(np.radians(latitude.mean())), latitude])
+    if coordinates.shape[1] != 2:
+        raise InputError(f"coordinates must have two columns, not {coordinates.shape[1]}.")
+    if set(coordinates.columns) == {"x", "y"}:
+        coordinates = coordinates[["x", "y"]]
+    return np.asarray(numeric_frame(coordinates, "coordinates", allow_missing=False))
+
+
+def _draw(
+    ax: Axes,
+    nodes: layout.Nodes,
+    strength: np.ndarray,
+    kinds: list[tuple[str, np.ndarray]],
+    if_empty: str,
+) -> None:
+    """Draw two kinds of edge, each a label and a (p, p) mask, with the strongest on top."""
+    sources, targets = np.nonzero(np.triu(kinds[0][1] | kinds[1][1]))
+    order = np.argsort(strength[sources, targets])
+    sources, targets = sources[order], targets[order]
+    colours = (style.BLUE, style.VERMILLION)
+    if len(order):
+        weight = np.sqrt(strength[sources, targets] / strength[sources, targets].max())
+        crowding = min(1.0, (UNCROWDED_EDGES / len(order)) ** 0.25)
+        edges = LineCollection(
+            list(layout.edge_paths(nodes, sources, targets)),
+            colors=np.where(kinds[0][1][sources, targets], *colours),
+            linewidths=crowding * (0.3 + 2.5 * weight**2),
+            alpha=0.35 * crowding**2 + 0.6 * weight,
+            rasterized=len(order) > style.MAX_VECTOR_MARKS,
+        )
+        ax.add_collection(edges)
+    else:
+        style.say(ax, if_empty)
+    handles = [
+        Line2D([], [], color=colour, label=f"{label} ({np.triu(mask).sum():,})")
+        for (label, mask), colour in zip(kinds, colours, strict=True)
+    ]
+    style.legend_below(ax, handles + layout.draw_nodes(ax, nodes), columns=4)

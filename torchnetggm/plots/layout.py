@@ -1,0 +1,153 @@
+"""Placing and drawing a graph's nodes: on a map, or round a circle.
+
+A circle keeps each group together and its name beside it, so that hundreds of nodes stay legible
+where a force-directed layout would give a hairball.
+"""
+
+import textwrap
+from dataclasses import dataclass
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+from matplotlib.transforms import Bbox
+from scipy.cluster.hierarchy import leaves_list, linkage
+
+from torchnetggm.plots import style
+from torchnetggm.plots.pairs import pair_values
+
+# How many names fit round a circle before they collide.
+MAX_NAMES = 70
+# A group's arc is at least this share of all nodes, which leaves room for two lines of its name.
+LEAST_ARC = 0.022
+GAP = 0.012  # between groups, as a share of all nodes
+MAX_LEGEND_GROUPS = 24
+LETTER_WIDTH = 0.62  # of a typical letter, in font sizes
+
+
+@dataclass(frozen=True)
+class Nodes:
+    """The variables of a figure.
+
+    Attributes
+    ----------
+    names : list of str
+    group : ndarray of shape (p,)
+        Each node's position in `group_names`.
+    group_names : list of str
+        Empty where there are no groups.
+    places : ndarray of shape (p, 2)
+    is_map : bool
+    """
+
+    names: list[str]
+    group: np.ndarray
+    group_names: list[str]
+    places: np.ndarray
+    is_map: bool
+
+
+def circle(group: np.ndarray, strength: np.ndarray) -> np.ndarray:
+    """Place nodes on the unit circle by group, with those that are strongly linked side by side."""
+    p = len(group)
+    rank = np.argsort(leaves_list(linkage(1 - pair_values(strength), "average")))
+    sizes = np.bincount(group)
+    arcs = np.maximum(sizes, LEAST_ARC * p) + (max(GAP * p, 0.7) if len(sizes) > 1 else 0)
+    starts = np.cumsum(arcs) - (arcs + sizes - 1) / 2
+    steps = np.empty(p)
+    steps[np.lexsort((rank, group))] = np.concatenate(
+        [start + np.arange(size) for start, size in zip(starts, sizes, strict=True)]
+    )
+    angles = 2 * np.pi * steps / arcs.sum()
+    return np.column_stack([np.sin(angles), np.cos(angles)])  # clockwise from the top
+
+
+def edge_paths(nodes: Nodes, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Return the points along each edge, a quadratic Bézier curve: (edges, points, 2)."""
+    first, last = nodes.places[sources, None], nodes.places[targets, None]
+    if nodes.is_map:  # a slight bow keeps an edge off the nodes in line with its ends
+        control = (first + last) / 2 + 0.1 * (last - first)[..., ::-1] * [-1, 1]
+    else:  # the longer the chord, the nearer it passes to the centre
+        chord = np.linalg.norm(last - first, axis=-1, keepdims=True)
+        control = (first + last) / 2 * (1 - 0.9 * np.sqrt(chord / 2))
+    t = np.linspace(0, 1, 21)[:, None]
+    return np.asarray((1 - t) ** 2 * first + 2 * t * (1 - t) * control + t**2 * last)
+
+
+def draw_nodes(ax: Axes, nodes: Nodes) -> list[Line2D]:
+    """Draw the nodes and the names that fit, and return legend entries for any unnamed groups."""
+    p = len(nodes.names)
+    ax.set_axis_off()
+    ax.set_aspect("equal")
+    handles = []
+    for index in range(nodes.group.max() + 1):
+        look = {
+            "color": style.GROUP_COLOURS[index % len(style.GROUP_COLOURS)]
+            if nodes.group_names
+            else style.INK,
+            "marker": style.GROUP_MARKERS[index % len(style.GROUP_MARKERS)],
+            "linestyle": "",
+            "markeredgewidth": 0,
+        }
+        size = np.clip((45 if nodes.is_map else 80) / np.sqrt(p), 2, 9)
+        ax.plot(*nodes.places[nodes.group == index].T, markersize=size, zorder=3, **look)
+        if nodes.group_names:
+            handles.append(Line2D([], [], label=style.plain(nodes.group_names[index]), **look))
+    if nodes.is_map:
+        _name_on_map(ax, nodes)
+    elif p <= MAX_NAMES:
+        names = [style.plain(name, 18) for name in nodes.names]
+        _name_round_circle(ax, nodes.places, names, 9 if p <= MAX_NAMES / 2 else 7.5)
+    elif 1 < len(nodes.group_names) <= 1 / LEAST_ARC:
+        middles = [nodes.places[nodes.group == index].mean(axis=0) for index in range(len(handles))]
+        names = [textwrap.fill(style.plain(name), 15) for name in nodes.group_names]
+        _name_round_circle(ax, np.array(middles), names, 9)
+        return []
+    return handles if len(handles) <= MAX_LEGEND_GROUPS else []
+
+
+def _name_round_circle(ax: Axes, places: np.ndarray, names: list[str], fontsize: float) -> None:
+    """Write names along the radii, and leave a margin for the longest."""
+    for (x, y), name in zip(places, names, strict=True):
+        angle = np.arctan2(y, x)
+        ax.text(
+            1.05 * np.cos(angle),
+            1.05 * np.sin(angle),
+            name,
+            rotation=np.degrees(angle) + (180 if x < 0 else 0),
+            rotation_mode="anchor",
+            ha="right" if x < 0 else "left",
+            va="center",
+            fontsize=fontsize,
+            in_layout=False,
+        )
+    longest = max(len(line) for name in names for line in name.split("\n"))
+    half_width = min(ax.bbox.size) / 2 * 72 / ax.figure.dpi  # in points
+    limit = 1.08 / max(1 - LETTER_WIDTH * fontsize * longest / half_width, 0.4)
+    ax.set(xlim=(-limit, limit), ylim=(-limit, limit))
+
+
+def _name_on_map(ax: Axes, nodes: Nodes) -> None:
+    """Write each name above its node, unless it would cover one that is already there."""
+    if len(nodes.names) > MAX_NAMES:
+        return
+    ax.margins(0.06)
+    ax.autoscale_view()
+    ax.apply_aspect()
+    taken: list[Bbox] = []
+    for place, name in zip(nodes.places, nodes.names, strict=True):
+        text = ax.annotate(
+            style.plain(name, 18),
+            place,
+            (0, 5),
+            textcoords="offset points",
+            ha="center",
+            fontsize=7.5,
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+        )
+        box = text.get_window_extent()
+        if box.count_overlaps(taken):
+            text.remove()
+        else:
+            taken.append(box)

@@ -1,0 +1,44 @@
+"""Reading a fitted model's pairs, and lining other things up with its variables."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from torchnetggm.errors import InputError
+from torchnetggm.io.labels import are_counts, find_labels, listing
+
+if TYPE_CHECKING:
+    from torchnetggm.estimators.base import GraphicalModel
+
+
+def pair_values(matrix: Any) -> np.ndarray:
+    """Read the entries above the diagonal: (p, p) → (p (p − 1) / 2,)."""
+    return np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
+
+
+def edge_mask(model: GraphicalModel) -> np.ndarray:
+    """Return the model's selected edges as a symmetric boolean matrix of shape (p, p)."""
+    position = {name: index for index, name in enumerate(model.variable_names_)}
+    mask = np.zeros((len(position), len(position)), dtype=bool)
+    for source, target in zip(model.edges_["source"], model.edges_["target"], strict=True):
+        mask[position[source], position[target]] = True
+    return mask | mask.T
+
+
+def by_variable(table: Any, model: GraphicalModel, argument: str) -> pd.DataFrame:
+    """Put a table's rows in the order of the model's variables: by name, if it has names."""
+    frame = pd.DataFrame(pd.Series(table) if isinstance(table, dict) else table)
+    names, labels = model.variable_names_, list(frame.index)
+    rows = find_labels(names, labels)
+    unnamed = not isinstance(table, dict | pd.Series | pd.DataFrame)
+    if unnamed or (None in rows and (are_counts(labels) or are_counts(names))):
+        if len(frame) != len(names):
+            raise InputError(f"{argument} has {len(frame)} rows for {len(names)} variables.")
+        return frame
+    if None in rows:
+        absent = [name for name, row in zip(names, rows, strict=True) if row is None]
+        raise InputError(f"{argument} has nothing for {listing(absent)}.")
+    return frame.iloc[rows]
