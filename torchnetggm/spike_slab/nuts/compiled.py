@@ -1,11 +1,13 @@
 """The potential fused into a few compiled loops, for the CPU.
 
 At p = 60 torch spends its time on calls, and at p = 366 on passes through memory. Here the source
-of `forms` is compiled into one vectorised pass. Numba's cache watches this file alone: touch it
-after editing `forms` or `scalars`.
+of `forms` is compiled into one vectorised pass.
 """
 
+import inspect
 import math
+import zlib
+from functools import cache
 from typing import Any
 
 import numba
@@ -16,14 +18,12 @@ from scipy.linalg.lapack import dpotrf, dpotri
 from torch import Tensor
 
 from torchnetggm.spike_slab.kernel import Target
-from torchnetggm.spike_slab.nuts import forms
+from torchnetggm.spike_slab.nuts import forms, scalars
 from torchnetggm.spike_slab.nuts.potential import Potential
-from torchnetggm.spike_slab.nuts.scalars import INLINE
 
 for _function in (*forms.FORMS.values(), *forms.HELPERS):
-    register_jitable(**INLINE)(_function)
+    register_jitable(**scalars.INLINE)(_function)
 
-_elementwise: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract"})
 _summing: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
@@ -33,7 +33,7 @@ class CompiledPotential(Potential):
     def __init__(self, target: Target, form: str) -> None:
         super().__init__(target, form, torch.device("cpu"))
         pairs, prior = len(target.design), target.prior
-        self._map = _MAPS[form]
+        self._map = _compile_map(form)
         self._regression = (
             (self._units * self._eta_mean).numpy(),
             (self._units * self._eta_sd).numpy(),
@@ -91,32 +91,32 @@ def _regress(free: Any, mean: Any, sd: Any, design: Any, linear: Any) -> None:
             linear[row, i] += eta * design[column, i]
 
 
-@_elementwise
-def _map_exact(linear: Any, x: Any, out: Any) -> None:
-    for i in range(linear.shape[1]):
-        _store(out, i, forms.exact(linear[0, i], linear[1, i], linear[2, i], x[i]))
+@cache
+def _compile_map(form: str) -> Any:
+    """The loop of one form over the pairs.
+
+    Numba's cache watches this file and the values in a closure, but not the functions that a loop
+    calls. Closing over a digest of their source keeps an upgrade from running the old maths.
+    """
+    is_exact, is_relaxed = form == "exact", form == "relaxed"
+    source = zlib.crc32((inspect.getsource(forms) + inspect.getsource(scalars)).encode())
+
+    def map_pairs(linear: Any, x: Any, out: Any) -> int:
+        spike, slab = x[linear.shape[1] :], x[2 * linear.shape[1] :]
+        for i in range(linear.shape[1]):
+            location, excess, logit = linear[0, i], linear[1, i], linear[2, i]
+            if is_exact:
+                _store(out, i, forms.exact(location, excess, logit, x[i]))
+            elif is_relaxed:
+                _store(out, i, forms.relaxed(location, excess, logit, x[i], spike[i], slab[i]))
+            else:
+                _store(out, i, forms.paper(location, excess, logit, x[i], spike[i], slab[i]))
+        return source
+
+    return numba.njit(map_pairs, cache=True, error_model="numpy", fastmath={"contract"})
 
 
-@_elementwise
-def _map_relaxed(linear: Any, x: Any, out: Any) -> None:
-    spike, slab = x[linear.shape[1] :], x[2 * linear.shape[1] :]
-    for i in range(linear.shape[1]):
-        pair = linear[0, i], linear[1, i], linear[2, i], x[i], spike[i], slab[i]
-        _store(out, i, forms.relaxed(*pair))
-
-
-@_elementwise
-def _map_paper(linear: Any, x: Any, out: Any) -> None:
-    spike, slab = x[linear.shape[1] :], x[2 * linear.shape[1] :]
-    for i in range(linear.shape[1]):
-        pair = linear[0, i], linear[1, i], linear[2, i], x[i], spike[i], slab[i]
-        _store(out, i, forms.paper(*pair))
-
-
-_MAPS = {"exact": _map_exact, "relaxed": _map_relaxed, "paper": _map_paper}
-
-
-@register_jitable(**INLINE)
+@register_jitable(**scalars.INLINE)
 def _store(out: Any, i: int, values: Any) -> None:
     for row in range(len(values)):
         out[row, i] = values[row]

@@ -9,6 +9,7 @@ import torch
 
 from torchnetggm.seeding import derive_seed, seeded
 from torchnetggm.spike_slab.kernel import Draws, Lengths, Point, State, Target
+from torchnetggm.spike_slab.nuts.metric import Metric
 from torchnetggm.spike_slab.nuts.potential import Potential
 from torchnetggm.spike_slab.nuts.start import guess_scale, position_of
 
@@ -62,7 +63,8 @@ class NutsKernel:
                 deviation = guess_scale(position, potential)
                 if self.svi_steps:
                     position, deviation = fit_guide(potential, position, deviation, self.svi_steps)
-            chain = FlatNUTS(potential, position, deviation, warmup=warmup)
+            metric = Metric.guess(deviation, len(position[potential.coefficients]))
+            chain = FlatNUTS(potential, position, metric, warmup)
         return chain.state() | {"seed": np.array(seed, dtype=np.uint64)}
 
     def advance(
@@ -80,8 +82,7 @@ class NutsKernel:
             diverging=np.empty(iterations, dtype=bool),
         )
         with _pyro_settings():
-            with seeded(seed, device):
-                chain = FlatNUTS.restore(potential, state)
+            chain = FlatNUTS.restore(potential, state)
             for i in range(iterations):
                 with seeded(derive_seed(seed, chain.iteration), device):
                     draws.diverging[i] = chain.step()

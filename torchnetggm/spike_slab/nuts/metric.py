@@ -1,53 +1,83 @@
-"""A diagonal mass matrix that learns from gradients as well as from draws.
+"""The mass matrix: diagonal for the pairs and for ``log d``, with a dense block for η.
 
-Pyro's own takes each coordinate's variance. But η is far tighter given the pairs' normals than it
-is over the whole posterior, and the tight direction limits the step size. The variance of the
-gradient measures that tightness, so we take ``√(Var[x] / Var[∂U/∂x])``. For independent normals
-this ratio is exact after two draws, so it also stays quiet over tens of thousands of coordinates.
+It is held as a square root A of its inverse, so that a unit momentum u moves the position by A u.
+
+Pyro would take each diagonal entry from the variance of the draws alone. We take
+``√(Var[x] / Var[∂U/∂x])``, which also sees the steep stretch between spike and slab. For a normal
+this ratio is exact after two draws, so it stays quiet over tens of thousands of coordinates.
+
+The entries of η are strongly correlated and mix slowest, so their block is their covariance.
 """
 
 from typing import Any
 
 import torch
-from pyro.infer.mcmc.adaptation import BlockMassMatrix
 from torch import Tensor
 
 SITE = "position"
-BLOCK = (SITE,)
+"""The one name under which Pyro sees the flat vector."""
 
 PRIOR_DRAWS = 5
-"""The scale in use counts as this many draws, as in Stan, so that a stuck window does no harm."""
+"""The metric in use counts as this many draws, as in Stan, so that a stuck window does no harm."""
+
+ETA_HEAD_START = 4
+"""η ranges about ten times as widely as it does given the rest, which is what a guess measures."""
 
 
-class GradientMassMatrix(BlockMassMatrix):
-    """Adapts `deviation`, whose square is the inverse mass."""
+class Metric:
+    """A root that is `deviation` (size,) on the diagonal, times `block` (k, k) in the last k.
 
-    def __init__(self, deviation: Tensor) -> None:
-        super().__init__()
-        self.restart(deviation)
+    `configure`, `update` and `end_adaptation` are what Pyro's warm-up calls.
+    """
 
-    def restart(self, deviation: Tensor) -> None:
-        """Use `deviation` from now on, and begin a new window."""
-        self.deviation = deviation
-        self.inverse_mass_matrix = {BLOCK: deviation.square()}
-        self.count = 0
-        # Welford's means and sums of squares, each with a row for draws and a row for gradients.
-        self.moments = deviation.new_zeros((2, 2, len(deviation)))
+    def __init__(self, deviation: Tensor, block: Tensor) -> None:
+        self.deviation, self.block = deviation, block
+        self.eta = slice(len(deviation) - len(block), len(deviation))
+        self.configure()
+
+    @classmethod
+    def guess(cls, deviation: Tensor, free_eta: int) -> "Metric":
+        """A first metric, from conditional standard deviations whose last `free_eta` are η's."""
+        return cls(deviation, ETA_HEAD_START * deviation.new_ones(free_eta).diag())
+
+    def velocity(self, momentum: Tensor) -> Tensor:
+        """A u."""
+        if len(self.block):
+            momentum = momentum.clone()
+            momentum[self.eta] = self.block @ momentum[self.eta]
+        return self.deviation * momentum
+
+    def force(self, gradient: Tensor) -> Tensor:
+        """Aᵀ ∇U."""
+        force = self.deviation * gradient
+        if len(self.block):
+            force[self.eta] = force[self.eta] @ self.block
+        return force
 
     def configure(self, *_: Any, **__: Any) -> None:
-        """Keep the starting scale, which Pyro's set-up would replace by ones."""
-        self.mass_matrix_size[BLOCK] = len(self.deviation)
+        """Begin a window."""
+        self.count = 0
+        # Welford's means and sums of squares, each with a row for draws and a row for gradients.
+        self.moments = self.deviation.new_zeros((2, 2, len(self.deviation)))
+        self.products = torch.zeros_like(self.block)
 
     def update(self, z: dict[str, Tensor], z_grad: dict[str, Tensor]) -> None:
         """Add a draw and its gradient to the window."""
         mean, squares = self.moments
         value = torch.stack([z[SITE] / self.deviation, z_grad[SITE] * self.deviation])
         self.count += 1
-        change = value - mean
-        mean += change / self.count
-        squares += change * (value - mean)
+        before = value - mean
+        mean += before / self.count
+        after = value - mean
+        squares += before * after
+        self.products += torch.outer(before[0, self.eta], after[0, self.eta])
 
     def end_adaptation(self) -> None:
         """Take the window's estimate."""
         draws, gradients = self.moments[1] + PRIOR_DRAWS
-        self.restart(self.deviation * (draws / gradients) ** 0.25)
+        change = (draws / gradients) ** 0.25
+        change[self.eta] = 1
+        self.deviation = self.deviation * change
+        covariance = self.products + PRIOR_DRAWS * self.block @ self.block.T
+        self.block = torch.linalg.cholesky(covariance / (self.count + PRIOR_DRAWS))
+        self.configure()

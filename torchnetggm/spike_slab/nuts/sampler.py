@@ -6,7 +6,6 @@ times as much as our gradient. That and resuming need some of its private names,
 """
 
 import math
-from typing import Any
 
 import numpy as np
 import torch
@@ -15,43 +14,37 @@ from pyro.infer.mcmc.nuts import _TreeInfo
 from torch import Tensor
 
 from torchnetggm.spike_slab.kernel import State
-from torchnetggm.spike_slab.nuts.metric import BLOCK, SITE, GradientMassMatrix
+from torchnetggm.spike_slab.nuts.metric import SITE, Metric
 from torchnetggm.spike_slab.nuts.potential import Potential
 
 TARGET_ACCEPTANCE = 0.8
 MAX_TREE_DEPTH = 10
+FIRST_STEP_SIZE = 0.05
 FIRST_WINDOW = 15
 """Shorter than Pyro's 75 and 25: chains start near the posterior, and our metric learns fast."""
 
+_METRIC = ("deviation", "block", "moments", "products")
 _AVERAGING = ("prox_center", "_x_avg", "_g_avg", "_t")
 
 Sites = dict[str, Tensor]
 
 
 class FlatNUTS(NUTS):
-    """A chain on `potential` that begins at `position`, with widths `deviation`.
+    """A chain on `potential` that begins at `position`. It draws from torch's global generator.
 
-    It draws from torch's global generator, and so does its construction.
+    Momenta are standard normal, in the units of `metric`, so Pyro's scaled and unscaled ones agree.
     """
 
-    def __init__(
-        self,
-        potential: Potential,
-        position: Tensor,
-        deviation: Tensor,
-        *,
-        warmup: int,
-        step_size: float = 0.1,
-    ) -> None:
+    def __init__(self, potential: Potential, position: Tensor, metric: Metric, warmup: int) -> None:
         super().__init__(
             potential_fn=lambda sites: potential.differentiable(sites[SITE]),
-            step_size=step_size,
+            step_size=FIRST_STEP_SIZE,
             target_accept_prob=TARGET_ACCEPTANCE,
             max_tree_depth=MAX_TREE_DEPTH,
         )
         self.potential = potential
         self.leapfrog_steps = 0
-        self.mass_matrix_adapter = GradientMassMatrix(deviation)
+        self.metric = self.mass_matrix_adapter = metric
         self._adapter._adapt_start_buffer = self._adapter._adapt_initial_window = FIRST_WINDOW
         self.initial_params = {SITE: position}
         self.setup(warmup)
@@ -74,15 +67,15 @@ class FlatNUTS(NUTS):
 
     def state(self) -> State:
         """All that `restore` needs."""
-        metric, averaging = self.mass_matrix_adapter, self._adapter._step_size_adapt_scheme
-        tensors = {SITE: self.position, "deviation": metric.deviation, "moments": metric.moments}
+        averaging = self._adapter._step_size_adapt_scheme
+        tensors = {SITE: self.position} | {name: getattr(self.metric, name) for name in _METRIC}
         numbers = {
             "iteration": self._t,
             "warmup": self._warmup_steps,
             "leapfrog_steps": self.leapfrog_steps,
             "step_size": self.step_size,
             "window": self._adapter._current_window,
-            "window_draws": metric.count,
+            "window_draws": self.metric.count,
             "averaging": [float(getattr(averaging, name)) for name in _AVERAGING],
         }
         arrays = {name: tensor.cpu().numpy() for name, tensor in tensors.items()}
@@ -91,29 +84,35 @@ class FlatNUTS(NUTS):
     @classmethod
     def restore(cls, potential: Potential, state: State) -> "FlatNUTS":
         """The chain that `state` was taken from."""
-        position, deviation = potential.tensor(state[SITE]), potential.tensor(state["deviation"])
-        step_size = float(state["step_size"])
-        self = cls(potential, position, deviation, warmup=int(state["warmup"]), step_size=step_size)
+        deviation, block, moments, products = (potential.tensor(state[name]) for name in _METRIC)
+        metric = Metric(deviation, block)
+        self = cls(potential, potential.tensor(state[SITE]), metric, int(state["warmup"]))
+        metric.count, metric.moments, metric.products = (
+            int(state["window_draws"]),
+            moments,
+            products,
+        )
         self._t = int(state["iteration"])
         self.leapfrog_steps = int(state["leapfrog_steps"])
-        self._adapter.step_size = step_size
+        self._adapter.step_size = float(state["step_size"])
         self._adapter._current_window = int(state["window"])
-        self.mass_matrix_adapter.count = int(state["window_draws"])
-        self.mass_matrix_adapter.moments = potential.tensor(state["moments"])
         for name, value in zip(_AVERAGING, state["averaging"].tolist(), strict=True):
             setattr(self._adapter._step_size_adapt_scheme, name, value)
         return self
 
-    def _sample_r(self, name: str) -> tuple[Sites, Any]:
-        deviation = self.mass_matrix_adapter.deviation
-        unit = torch.randn_like(deviation)
-        return {SITE: unit / deviation}, {BLOCK: unit}
+    def _find_reasonable_step_size(self, z: Sites) -> float:
+        """Each metric refines the one before, so the step size in use is a good first guess."""
+        return self.step_size
 
-    def _kinetic_energy(self, r_unscaled: Any) -> Tensor:
-        return _scalar(_kinetic(r_unscaled[BLOCK]))
+    def _sample_r(self, name: str) -> tuple[Sites, Sites]:
+        momentum = {SITE: torch.randn_like(self.position)}
+        return momentum, momentum
 
-    def _is_turning(self, r_left_unscaled: Any, r_right_unscaled: Any, r_sum: Any) -> bool:
-        return _turning(r_left_unscaled[BLOCK], r_right_unscaled[BLOCK], r_sum[BLOCK])
+    def _kinetic_energy(self, r_unscaled: Sites) -> Tensor:
+        return _scalar(_kinetic(r_unscaled[SITE]))
+
+    def _is_turning(self, r_left_unscaled: Sites, r_right_unscaled: Sites, r_sum: Sites) -> bool:
+        return _turning(r_left_unscaled[SITE], r_right_unscaled[SITE], r_sum[SITE])
 
     def _build_tree(
         self,
@@ -125,23 +124,24 @@ class FlatNUTS(NUTS):
         tree_depth: int,
         energy_current: Tensor,
     ) -> _TreeInfo:
-        """Pyro's recursion as a loop. `unit` is the momentum in the metric's units."""
-        deviation = self.mass_matrix_adapter.deviation
-        stride = deviation * (self.step_size if direction == 1 else -self.step_size)
-        position, unit, gradient = z[SITE], r[SITE] * deviation, z_grads[SITE]
+        """Pyro's recursion as a loop."""
+        step = self.step_size if direction == 1 else -self.step_size
+        position, momentum, gradient = z[SITE], r[SITE], z_grads[SITE]
+        force = self.metric.force(gradient)
         start_energy, log_weight, acceptance = float(energy_current), -math.inf, 0.0
-        proposal, total = (position, math.inf, gradient), unit
+        proposal, total = (position, math.inf, gradient), momentum
         halves: list[tuple[Tensor, Tensor]] = []  # first and summed momenta, awaiting a sibling
         turning = diverging = False
 
         uniforms = torch.rand(2**tree_depth, dtype=torch.float64, device="cpu").tolist()
         for leaves, uniform in enumerate(uniforms, start=1):
-            unit = torch.addcmul(unit, stride, gradient, value=-0.5)
-            position = torch.addcmul(position, stride, unit)
+            momentum = momentum.add(force, alpha=-step / 2)
+            position = position.add(self.metric.velocity(momentum), alpha=step)
             potential_energy, gradient = self.potential(position)
-            unit.addcmul_(stride, gradient, value=-0.5)
+            force = self.metric.force(gradient)
+            momentum.add_(force, alpha=-step / 2)
 
-            error = potential_energy + _kinetic(unit) - start_energy
+            error = potential_energy + _kinetic(momentum) - start_energy
             if diverging := not error <= self._max_sliced_energy:  # true for NaN
                 break
             acceptance += math.exp(min(0.0, -error))
@@ -150,25 +150,25 @@ class FlatNUTS(NUTS):
                 proposal = position, potential_energy, gradient
 
             # A leaf completes one subtree for each factor of two in its number.
-            first, total, size = unit, unit, 2
+            first, total, size = momentum, momentum, 2
             while leaves % size == 0 and not turning:
                 first, sibling = halves.pop()
                 total, size = total + sibling, 2 * size
-                turning = _turning(first, unit, total)
+                turning = _turning(first, momentum, total)
             if turning:
                 break
             halves.append((first, total))
 
         self.leapfrog_steps += leaves
         # Pyro reads only the outer end of a subtree, so it stands for both.
-        end = {SITE: position}, {SITE: unit / deviation}, {BLOCK: unit}, {SITE: gradient}
+        end = {SITE: position}, {SITE: momentum}, {SITE: momentum}, {SITE: gradient}
         return _TreeInfo(
             *end,
             *end,
             z_proposal={SITE: proposal[0]},
             z_proposal_pe=_scalar(proposal[1]),
             z_proposal_grads={SITE: proposal[2]},
-            r_sum={BLOCK: total},
+            r_sum={SITE: total},
             weight=_scalar(log_weight),
             turning=turning,
             diverging=diverging,
@@ -177,8 +177,8 @@ class FlatNUTS(NUTS):
         )
 
 
-def _kinetic(unit: Tensor) -> float:
-    return unit.dot(unit).item() / 2
+def _kinetic(momentum: Tensor) -> float:
+    return momentum.dot(momentum).item() / 2
 
 
 def _turning(first: Tensor, last: Tensor, total: Tensor) -> bool:
