@@ -164,6 +164,22 @@ class NetworkGraphicalLasso(GraphicalModel):
         self._set_warnings(self._doubts(problem, result))
         return self
 
+    def check(self, Y: Any) -> None:
+        """Raise what `fit` would raise about its input and settings, without the long work.
+
+        Parameters
+        ----------
+        Y : array, tensor or DataFrame of shape (n, p), or SampleCovariance
+        """
+        sample = check_sample(Y, missing=self.missing)
+        seed = lasso_settings.job_seed(self.random_state, self.checkpoint)
+        networks = align_networks(self.networks, sample)
+        problem = lasso_settings.lasso_problem(self, sample, networks, seed)
+        if self.beta is None:
+            lasso_settings.search_options(self, problem)
+        else:
+            lasso_settings.given_beta(self.beta, problem)
+
     def _choose_beta(self, problem: LassoProblem, seed: int, progress: Progress) -> SearchResult:
         if self.beta is not None:
             with fixed_threads(1):

@@ -37,7 +37,7 @@ class Optimum:
 def search_settings(
     estimator: NetworkGraphicalLasso | None, criterion: str = "bic"
 ) -> NetworkGraphicalLasso:
-    """Copy the estimator that carries a study's settings, with whichever criterion was asked for."""
+    """Copy the estimator that carries a study's settings, with the criterion asked for."""
     if estimator is None:
         estimator = NetworkGraphicalLasso()
     if not isinstance(estimator, NetworkGraphicalLasso):

@@ -18,7 +18,7 @@ from torchnetggm.seeding import seeded
 from torchnetggm.selection.criteria import Criterion, search_noise
 from torchnetggm.selection.history import History
 
-_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 1.0, 0.2, 2.0
+_FIRST_RADIUS, _LEAST_RADIUS, _MOST_RADIUS = 1.0, 0.15, 2.0
 _GROW, _SHRINK = 1.5, 0.7
 # A new best point this far out, as a share of the radius, says that the region is too small.
 _NEAR_FACE = 0.6
@@ -36,8 +36,8 @@ def search_bayesopt(
     batch_size: int,
     rng: np.random.Generator,
     device: torch.device,
-) -> float:
-    """Spend `evaluations` points on a first design and then on batches; return the last radius."""
+) -> None:
+    """Spend `evaluations` points on a first design, and then on batches of proposals."""
     end = len(history) + evaluations
     design = _first_design(history, max(1, evaluations // 4), rng)
     for first in range(0, len(design), batch_size):
@@ -56,7 +56,6 @@ def search_bayesopt(
             radius = max(radius * _SHRINK, _LEAST_RADIUS)
         elif step > _NEAR_FACE * radius:
             radius = min(radius * _GROW, _MOST_RADIUS)
-    return radius
 
 
 def _first_design(history: History, count: int, rng: np.random.Generator) -> np.ndarray:

@@ -6,34 +6,36 @@ import math
 import numpy as np
 
 from torchnetggm.limits import Limit
+from torchnetggm.selection.criteria import search_noise
 from torchnetggm.selection.history import History
+from torchnetggm.selection.problem import LassoProblem
 
 GRID_POINTS = Limit("TORCHNETGGM_MAX_GRID_POINTS", 100_000)
 
 _SCAN_STEP = 0.6
-_SCAN_BATCH = 2
 # A correlation matrix is solved as well as ever it will be below this penalty.
 _LEAST_PENALTY = 1e-6
 # Enough to reach slopes of ±8; the EBIC asks for −6 on the stock data.
 _MOST_MOVES = 3
 
 
-def scan_density(history: History, n: int) -> None:
+def scan_density(history: History, problem: LassoProblem) -> None:
     """Walk from the sparsest graph to denser ones, without slopes, until the criterion rises.
 
     On strongly correlated data the criterion first rises and then falls, so a rise counts only
-    once λ is within the noise of a correlation from `n` rows.
+    once λ is within the noise of a sample correlation.
     """
-    space, seen = history.space, [history.values[0]]
-    for first in itertools.count(1, _SCAN_BATCH):
-        points = np.tile(space.sparsest, (_SCAN_BATCH, 1))
-        points[:, 0] += _SCAN_STEP * np.arange(first, first + _SCAN_BATCH)
-        seen.extend(history.try_points(points, "scan"))
-        log_penalty = history.evaluations[-1].beta[0]
-        rising = log_penalty < math.log(2 / math.sqrt(n)) and seen[-1] >= seen[-2] >= seen[-3]
-        at_end = points[-1, 0] >= space.upper[0] or log_penalty < math.log(_LEAST_PENALTY)
-        if rising or at_end or math.isinf(seen[-1]):
+    point, least = history.space.sparsest.copy(), math.inf
+    while point[0] < history.space.upper[0]:
+        point[0] += _SCAN_STEP
+        (value,) = history.try_points(point[None], "scan")
+        last = history.evaluations[-1]
+        if not last.admissible or last.beta[0] < math.log(_LEAST_PENALTY):
             return
+        within_noise = last.beta[0] < math.log(2 / math.sqrt(problem.n))
+        if within_noise and value > least + search_noise(problem.criterion, last.n_edges):
+            return
+        least = min(least, value) if within_noise else value
 
 
 def grid_shape(points: int, dimensions: int) -> tuple[int, ...]:
@@ -47,11 +49,8 @@ def grid_shape(points: int, dimensions: int) -> tuple[int, ...]:
     return tuple(sides)
 
 
-def search_grid(history: History, points: int) -> np.ndarray:
-    """Evaluate a grid, and move it for as long as its best point lies on a face.
-
-    Returns the spacing of the grid along each coordinate, (Q + 1,).
-    """
+def search_grid(history: History, points: int) -> None:
+    """Evaluate a grid, and move it for as long as its best point lies on a face."""
     space = history.space
     shape = np.array(grid_shape(points, len(space.sparsest)))
     lower, upper = space.box(history.points[history.best])
@@ -78,4 +77,3 @@ def search_grid(history: History, points: int) -> np.ndarray:
             break
         shift = (above.astype(int) - below) * spacing * (shape // 2 + 0.5)
         lower, upper = lower + shift, upper + shift
-    return spacing

@@ -76,23 +76,19 @@ def search_beta(
 
     history.try_cold(space.to_beta(space.sparsest[None]), "start")
     if starts is None:
-        scan_density(history, problem.n)
+        scan_density(history, problem)
     else:
         history.try_cold(starts, "start")
     total += len(history) - 1
 
-    step: np.ndarray | float
     if options.method == "grid" or not len(problem.networks):  # A line needs no surrogate.
-        step = search_grid(history, exploring) / 2
+        search_grid(history, exploring)
     else:
         from torchnetggm.selection.bayesopt import search_bayesopt
 
         device = resolve_device(problem.device)
-        step = search_bayesopt(
-            history, problem.criterion, exploring, options.batch_size, rng, device
-        )
-        step /= 2
-    refine(history, refining, step, options.batch_size, rng)
+        search_bayesopt(history, problem.criterion, exploring, options.batch_size, rng, device)
+    refine(history, refining, options.batch_size, rng)
 
     best = _confirm(history)
     progress("Searching for β", total, total)
@@ -130,7 +126,7 @@ def _split_budget(problem: LassoProblem, options: SearchOptions) -> tuple[int, i
     effort = 3 if p <= _SMALL_P else 1
     if not n_networks:
         return 16 * effort, 32 * effort
-    refining = (32 + 24 * n_networks) * effort
+    refining = (32 + 20 * n_networks) * effort
     if options.method == "grid":
         return 64 * 2**n_networks * effort, refining
     return 24 + 32 * n_networks, refining

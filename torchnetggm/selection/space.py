@@ -84,10 +84,12 @@ class DensitySpace:
 
     def box(self, centre: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         density, slopes = centre[0], centre[1:]
-        if len(slopes):
-            # Networks can make edges worth their cost where the best plain graph is empty.
-            density = max(density, math.log(min(4 / self._p, 0.5)))
-        return np.r_[density - 1.5, slopes - 2.0], np.r_[density + 1.0, slopes + 2.0]
+        if not len(slopes):
+            return centre - 1.0, centre + 1.0
+        # Networks can make edges worth their cost where the best plain graph is empty. Otherwise
+        # they tend to thin the graph, and dense graphs are the slow ones to solve.
+        density = max(density, math.log(min(4 / self._p, 0.5)))
+        return np.r_[density - 1.6, slopes - 2.0], np.r_[density + 0.4, slopes + 2.0]
 
     def _thresholds(self, slopes: np.ndarray) -> np.ndarray:
         """Return for each pair the intercept below which |R_jk| > λ_jk."""
