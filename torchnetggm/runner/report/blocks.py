@@ -1,0 +1,33 @@
+"""What a report is made of. Every string is plain text, which the template escapes."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Table:
+    """Formatted cells. The first `text_columns` columns hold words, and the rest numbers."""
+
+    caption: str
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    text_columns: int = 1
+    converged: bool = True
+
+
+@dataclass(frozen=True)
+class Picture:
+    """A figure, as a data URI."""
+
+    caption: str
+    uri: str
+
+
+@dataclass(frozen=True)
+class Section:
+    """Tables, then figures, under a heading."""
+
+    anchor: str
+    title: str
+    tables: Sequence[Table] = ()
+    pictures: Sequence[Picture] = ()
