@@ -105,7 +105,7 @@ def spike_slab_plates(results: Results) -> Iterator[Plate]:
         )
     if model.eta is None:
         yield Plate(
-            "The draws of η, with a colour per chain. Chains that overlap and stay level have mixed.",
+            "The draws of η, with a colour per chain. Good chains overlap and stay level.",
             [
                 partial(plots.plot_trace, model, row, name)
                 for name in ["intercept", *networks]
