@@ -1,0 +1,72 @@
+"""The kinds of value that the sections of a config are made of."""
+
+import os
+from pathlib import Path
+from typing import Annotated, Any
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, PlainValidator, ValidationInfo
+
+
+class Section(BaseModel):
+    """A mapping that refuses unknown keys, so that a misspelt option is never ignored."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False)
+
+    def given(self, *keys: str) -> dict[str, Any]:
+        """Return those of `keys` that have a value, leaving the rest to the callee's defaults."""
+        return {key: value for key in keys if (value := getattr(self, key)) is not None}
+
+    def require_one(self, *keys: str) -> None:
+        """Refuse a section that has none of `keys`, or several."""
+        if len(found := self.given(*keys)) != 1:
+            raise ValueError(
+                f"needs exactly one of the keys {', '.join(keys)}, but has "
+                + (" and ".join(found) or "none")
+            )
+
+
+def _no_truth_value(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError(f"must be a number, not {str(value).lower()}")
+    return value
+
+
+def _as_name(value: Any) -> Any:
+    """A column called 2019 is a name, though YAML reads it as a number."""
+    return str(value) if type(value) in (int, float) else value
+
+
+def _as_list(value: Any) -> Any:
+    return [value] if isinstance(value, str | int | float) else value
+
+
+def _as_path(value: Any) -> Path:
+    text = _as_name(value)
+    if not isinstance(text, str) or not text.strip() or "\0" in text:
+        raise ValueError("must be a path")
+    # A config written on Windows should work anywhere.
+    return Path(os.path.expanduser(text.replace("\\", "/")))  # noqa: PTH111 (never raises)
+
+
+def _beside_config(value: Any, info: ValidationInfo) -> Path:
+    return Path((info.context or {}).get("folder", "")) / _as_path(value)
+
+
+def _index_column(value: Any) -> str | int | bool:
+    if not isinstance(value, str | int):
+        raise ValueError("must be a column's name, its number from 1, or false")
+    return value
+
+
+Number = Annotated[float, BeforeValidator(_no_truth_value)]
+Positive = Annotated[Number, Field(gt=0)]
+Share = Annotated[Number, Field(gt=0, lt=1)]
+# No count in a config has a use for more, and larger ones overflow in the libraries below.
+Whole = Annotated[int, Field(ge=0, lt=2**32), BeforeValidator(_no_truth_value)]
+Count = Annotated[int, Field(ge=1, lt=2**32), BeforeValidator(_no_truth_value)]
+Several = Annotated[int, Field(ge=2, lt=2**32), BeforeValidator(_no_truth_value)]
+Name = Annotated[str, BeforeValidator(_as_name)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(_as_list)]
+IndexColumn = Annotated[Any, PlainValidator(_index_column)]
+InputPath = Annotated[Path, BeforeValidator(_beside_config)]
+OutputPath = Annotated[Path, BeforeValidator(_as_path)]

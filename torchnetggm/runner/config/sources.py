@@ -1,0 +1,189 @@
+"""The sections that say what goes in: ``data``, ``variables``, ``preprocess`` and ``networks``.
+
+docs/configuration.md describes every key.
+"""
+
+from dataclasses import fields
+from typing import Literal, Self, TypeVar
+
+from pydantic import model_validator
+
+from torchnetggm.io.options import FileOptions, Symmetrize
+from torchnetggm.runner.config.fields import (
+    IndexColumn,
+    InputPath,
+    Name,
+    Names,
+    Positive,
+    Section,
+    Several,
+    Whole,
+)
+
+Options = TypeVar("Options", bound=FileOptions)
+Transform = Literal["log", "log1p", "inverse_log"]
+
+
+class FileSection(Section):
+    """A section that may name a file, with the keys of `FileOptions` to say how it is spelt."""
+
+    path: InputPath | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: Literal[".", ","] | None = None
+    skip_lines: Whole | None = None
+    header: bool | None = None
+    missing_values: Names | None = None
+    day_first: bool | None = None
+    sheet: Name | None = None
+
+    def options(self, kind: type[Options]) -> Options:
+        """Gather the keys that a reader takes."""
+        keys = (field.name for field in fields(kind) if field.name in type(self).model_fields)
+        return kind(**self.given(*keys))
+
+    @model_validator(mode="after")
+    def _check_file_options(self) -> Self:
+        spelling = self.given(*(field.name for field in fields(FileOptions)))
+        if spelling and self.path is None:
+            raise ValueError(f"has {next(iter(spelling))}, which describes a file, but no path")
+        self.options(FileOptions)
+        return self
+
+
+class SimulationConfig(Section):
+    design: Literal["weak_edges", "paper"] = "weak_edges"
+    p: Several | None = None
+    n: Several | None = None
+    seed: Whole = 0
+
+
+class LongTableConfig(Section):
+    index: Name
+    variable: Name
+    value: Name
+
+
+class DataConfig(FileSection):
+    dataset: Literal["stock", "stock_raw", "covid", "digits"] | None = None
+    simulate: SimulationConfig | None = None
+    if_unavailable: Literal["error", "simulate"] = "error"
+    long: LongTableConfig | None = None
+    index: IndexColumn | None = None
+    columns: Names | None = None
+    exclude: Names | None = None
+    groups: Names | None = None
+    drop_constant: bool = False
+    missing: Literal["error", "drop", "pairwise"] = "error"
+    sample_size: Several | None = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        self.require_one("path", "dataset", "simulate")
+        if self.dataset == "stock_raw":
+            if self.long is None:
+                raise ValueError("needs long: {index: date, variable: tic, value: returns}")
+        elif self.path is None and self.long is not None:
+            raise ValueError("has long, but this data set is already a wide table")
+        if (self.path is None or self.long) and (keys := self.given("index", "sample_size")):
+            raise ValueError(f"has {next(iter(keys))}, which is only for a wide table in a file")
+        return self
+
+
+class CoordinatesConfig(Section):
+    latitude: Name | None = None
+    longitude: Name | None = None
+    x: Name | None = None
+    y: Name | None = None
+
+    @property
+    def axes(self) -> dict[str, str]:
+        """The column that holds each axis."""
+        return self.given("longitude", "latitude", "x", "y")
+
+    @model_validator(mode="after")
+    def _check_axes(self) -> Self:
+        if set(self.axes) not in ({"latitude", "longitude"}, {"x", "y"}):
+            raise ValueError("needs the keys latitude and longitude, or else x and y")
+        return self
+
+
+class VariablesConfig(FileSection):
+    name: Name | None = None
+    group: Name | None = None
+    coordinates: CoordinatesConfig | None = None
+    distances: Name | None = None
+
+
+class MergeConfig(Section):
+    floor: Positive
+    population: Name = "population"
+    within: Name | None = None
+    average: Names = ()
+
+
+class RegressionConfig(FileSection):
+    covariates: Names = ()
+    offset: Name | None = None
+    index: IndexColumn | None = None
+
+    @property
+    def regressors(self) -> list[str]:
+        """Every column that the regression reads besides the variables."""
+        offset = () if self.offset is None else (self.offset,)
+        return list(dict.fromkeys((*self.covariates, *offset)))
+
+    @model_validator(mode="after")
+    def _check_regressors(self) -> Self:
+        if not self.regressors:
+            raise ValueError("needs covariates or an offset")
+        return self
+
+
+class PanelConfig(Section):
+    lag: bool = True
+    linear: Names = ()
+    smooth: Names = ()
+    period_effects: bool = True
+
+
+class PreprocessConfig(Section):
+    """The steps run in the order of these fields."""
+
+    merge_regions: MergeConfig | None = None
+    log1p: bool = False
+    log_returns: bool = False
+    regression: RegressionConfig | None = None
+    panel: PanelConfig | None = None
+    nonparanormal: bool = False
+
+    @model_validator(mode="after")
+    def _check_steps(self) -> Self:
+        if self.regression and self.panel:
+            raise ValueError("can have regression or panel, but not both")
+        return self
+
+
+class NetworkConfig(FileSection):
+    dataset: Name | None = None
+    coordinates: CoordinatesConfig | None = None
+    label: Name | None = None
+    features: Names | None = None
+    feature_transform: Transform | None = None
+    layout: Literal["matrix", "edges"] | None = None
+    source: Name | None = None
+    target: Name | None = None
+    weight: Name | None = None
+    symmetrize: Symmetrize | None = None
+    merge: Literal["sum", "mean"] = "mean"
+    transform: Transform | None = None
+
+    @model_validator(mode="after")
+    def _check_source(self) -> Self:
+        self.require_one("path", "dataset", "coordinates", "label", "features")
+        layout = self.given("layout", "source", "target", "weight", "symmetrize")
+        if layout and self.path is None:
+            raise ValueError(f"has {next(iter(layout))}, which describes a file, but no path")
+        if self.feature_transform and self.features is None:
+            raise ValueError("has feature_transform, but no features")
+        return self

@@ -1,0 +1,105 @@
+"""The ``variables`` section: what is known of each variable, such as its sector or its place."""
+
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from fnmatch import fnmatchcase
+
+import pandas as pd
+
+from torchnetggm.datasets import Dataset
+from torchnetggm.errors import InputError
+from torchnetggm.io import FileOptions, read_records
+from torchnetggm.io.labels import are_counts, check_distinct, find_labels, listing
+from torchnetggm.runner.config import Config
+from torchnetggm.runner.config.sources import CoordinatesConfig, VariablesConfig
+from torchnetggm.runner.inputs.provenance import Provenance, locate
+
+
+@dataclass(frozen=True)
+class Attributes:
+    """A table with a row per variable, whose columns a config refers to by name."""
+
+    table: pd.DataFrame
+
+    def column(self, name: str, key: str) -> pd.Series:
+        """Return the column that the config's `key` names."""
+        return self.table[self._locate([name], key)[0]]
+
+    def matching(self, patterns: Sequence[str], key: str) -> pd.DataFrame:
+        """Return the columns that `patterns` name, in which ``*`` stands for any text."""
+        found: list[Hashable] = []
+        for pattern in patterns:
+            matches = [name for name in self.table if fnmatchcase(str(name), pattern)]
+            found += matches or self._locate([pattern], key)
+        return self.table[list(dict.fromkeys(found))]
+
+    def places(self, coordinates: CoordinatesConfig, key: str) -> pd.DataFrame:
+        """Return two columns, named ``longitude`` and ``latitude`` or else ``x`` and ``y``."""
+        axes = coordinates.axes
+        return self.table[self._locate(list(axes.values()), key)].set_axis(list(axes), axis=1)
+
+    def _locate(self, names: Sequence[str], key: str) -> list[Hashable]:
+        what = "the columns that describe the variables, from variables.path or a long table"
+        return locate(names, list(self.table.columns), key, what)
+
+
+def load_attributes(
+    config: Config,
+    dataset: Dataset,
+    variables: Sequence[Hashable],
+    long: pd.DataFrame | None,
+    provenance: Provenance,
+) -> Attributes:
+    """Gather the columns of ``variables.path``, or else of the long table, and the data set's."""
+    names = dataset.data.columns
+    if config.variables.path is not None:
+        table = _read(config.variables, label_columns(config), provenance)
+        table = _line_up(table, list(names), variables, config.variables, provenance)
+    elif long is not None:
+        by_variable = long.groupby(level=0, sort=False)
+        table = by_variable.first().loc[names, (by_variable.nunique() <= 1).all()]
+    else:
+        table = pd.DataFrame(index=names)
+    table = pd.concat([table, dataset.groups, dataset.coordinates], axis=1)
+    return Attributes(table.loc[:, ~table.columns.duplicated()])
+
+
+def label_columns(config: Config) -> list[str]:
+    """Name the columns that hold labels, which must stay as typed: 001 is not 1."""
+    merge = config.preprocess.merge_regions
+    labels = [network.label for network in (config.networks or {}).values()]
+    named = (config.variables.group, merge and merge.within, *labels)
+    return list(dict.fromkeys(name for name in named if isinstance(name, str)))
+
+
+def _read(section: VariablesConfig, labels: list[str], provenance: Provenance) -> pd.DataFrame:
+    assert section.path is not None
+    read = read_records(
+        section.path, section.options(FileOptions), text=[section.name or 0, *labels]
+    )
+    provenance.add_file(section.path, read.notes)
+    table = read.frame.set_index(section.name or read.frame.columns[0])
+    check_distinct(list(table.index), str(section.path))
+    return table
+
+
+def _line_up(
+    table: pd.DataFrame,
+    names: list[Hashable],
+    variables: Sequence[Hashable],
+    section: VariablesConfig,
+    provenance: Provenance,
+) -> pd.DataFrame:
+    rows = find_labels(names, list(table.index))
+    if None not in rows:
+        return table.iloc[rows].set_axis(names)
+    if are_counts(variables) and len(table) == len(variables):
+        provenance.notes.append(
+            f"The data have no names, so the rows of {section.path} are matched by position."
+        )
+        return table.set_axis(list(variables)).loc[names]
+    absent = [name for name, row in zip(names, rows, strict=True) if row is None]
+    raise InputError(
+        f"{section.path} has no row for the variables {listing(absent)}. Its names are "
+        f"{listing(table.index)}; if they are in another column, give it as variables.name."
+    )

@@ -1,0 +1,144 @@
+"""What the user sees: plain lines, tables, and progress with the time left.
+
+Names come from users' files, so nothing printed here is read as markup or as an escape sequence.
+"""
+
+from __future__ import annotations
+
+import time
+import unicodedata
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
+
+from rich import box
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, TextColumn
+from rich.progress import Progress as ProgressBars
+from rich.table import Table
+from rich.text import Text
+
+from torchnetggm.progress import Progress
+
+# Seconds between progress lines in a log file, where a bar cannot be redrawn.
+LOG_INTERVAL = 20.0
+# A log has no width of its own, and a table should not be squeezed into rich's default of 80.
+LOG_WIDTH = 160
+
+_DIRECTION_OVERRIDES = frozenset("\u202a\u202b\u202c\u202d\u202e\u2066\u2067\u2068\u2069")
+
+
+class Terminal:
+    """Standard output, or standard error, or with `quiet` nothing at all."""
+
+    def __init__(self, *, quiet: bool = False, stderr: bool = False) -> None:
+        self._console = Console(quiet=quiet, stderr=stderr, highlight=False)
+        if not self._console.is_terminal:
+            self._console.width = LOG_WIDTH
+
+    def say(self, text: str, style: str = "") -> None:
+        """Print text as it is. Lines are not broken, so that paths can be copied."""
+        encoding = self._console.encoding
+        text = "\n".join(map(printable, text.split("\n")))
+        text = text.encode(encoding, "backslashreplace").decode(encoding)
+        self._console.print(Text(text, style=style), soft_wrap=True)
+
+    def heading(self, text: str) -> None:
+        """Start a section."""
+        self.say(f"\n{text}", "bold")
+
+    def warn(self, text: str) -> None:
+        """Print something that the user should not miss."""
+        self.say(f"Warning: {text}", "yellow")
+
+    def table(self, header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+        """Print a table whose first column holds names and whose others hold figures."""
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for position, title in enumerate(header):
+            justify = "right" if position else "left"
+            table.add_column(self._cell(title), justify=justify, overflow="fold")  # type: ignore[arg-type]
+        for row in rows:
+            table.add_row(*map(self._cell, row))
+        self._console.print(table)
+
+    @contextmanager
+    def progress(self) -> Iterator[Progress]:
+        """Give a progress callback, which draws a bar on a screen and writes lines to a log."""
+        pace = _Pace()
+        if not self._console.is_terminal:
+            yield _ProgressLog(self, pace)
+            return
+        columns = (
+            TextColumn("  {task.description}", markup=False),
+            BarColumn(),
+            MofNCompleteColumn(),
+            TextColumn("{task.fields[left]}"),
+        )
+        with ProgressBars(*columns, console=self._console, transient=True) as bars:
+            bar = bars.add_task("starting", total=None, left="")
+
+            def draw(label: str, done: int, total: int) -> None:
+                left = pace.time_left(label, done, total)
+                bars.update(
+                    bar, description=printable(label), completed=done, total=total, left=left
+                )
+
+            yield draw
+
+    def _cell(self, text: str) -> Text:
+        encoding = self._console.encoding
+        return Text(printable(text).encode(encoding, "backslashreplace").decode(encoding))
+
+
+class _Pace:
+    """Estimates the time left from the work done since a label first appeared.
+
+    Work that a resumed run found already done therefore does not count as speed.
+    """
+
+    def __init__(self) -> None:
+        self._label: str | None = None
+        self._first_time = 0.0
+        self._first_done = 0
+
+    def time_left(self, label: str, done: int, total: int) -> str:
+        now = time.monotonic()
+        if label != self._label or done < self._first_done:
+            self._label, self._first_time, self._first_done = label, now, done
+        if not self._first_done < done < total:
+            return ""
+        seconds_each = (now - self._first_time) / (done - self._first_done)
+        return f"about {duration(seconds_each * (total - done))} left"
+
+
+class _ProgressLog:
+    """Writes a line as soon as there is an estimate, and from then on at intervals."""
+
+    def __init__(self, terminal: Terminal, pace: _Pace) -> None:
+        self._terminal = terminal
+        self._pace = pace
+        self._due = 0.0
+
+    def __call__(self, label: str, done: int, total: int) -> None:
+        left = self._pace.time_left(label, done, total)
+        if left and time.monotonic() >= self._due:
+            self._terminal.say(f"  {label}: {done} of {total}, {left}")
+            self._due = time.monotonic() + LOG_INTERVAL
+
+
+def printable(text: str) -> str:
+    """Spell out the characters that a terminal would obey instead of showing."""
+    return "".join(
+        character.encode("unicode_escape").decode()
+        if unicodedata.category(character) == "Cc" or character in _DIRECTION_OVERRIDES
+        else character
+        for character in text
+    )
+
+
+def duration(seconds: float) -> str:
+    """Say a length of time in the two largest units that it needs."""
+    minutes, seconds = divmod(max(1, round(seconds)), 60)
+    hours, minutes = divmod(minutes, 60)
+    if hours:
+        return f"{hours} h {minutes} min"
+    return f"{minutes} min {seconds} s" if minutes else f"{seconds} s"
