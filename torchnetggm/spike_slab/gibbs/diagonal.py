@@ -12,7 +12,7 @@ _STEP = 2.4  # standard deviations: the best random-walk step in one dimension
 
 @compiled
 def update_diagonal(problem: Problem, chain: Chain, rng: np.random.Generator) -> None:
-    """Move each entry of d, then all together, which is the slow direction under a common factor."""
+    """Move each entry of d, then all together: the slow direction under a common factor."""
     correlation, rho, d = problem.correlation, chain.rho, chain.sqrt_diagonal
     n, scale, p = problem.n, problem.diagonal_scale, len(d)
     power = n - problem.diagonal_shape - 1

@@ -10,7 +10,10 @@ from torchnetggm.spike_slab.gibbs.chain import Chain, Problem
 from torchnetggm.spike_slab.kernel import Draws, Lengths, Point, State, Target
 from torchnetggm.spike_slab.prior import Mixture
 
-SWEEPS, PERIOD = 8, 4
+# Small problems have cheap sweeps and a diffuse η, so each of their draws gets many sweeps.
+_VISITS_PER_DRAW, _FEWEST_SWEEPS, _MOST_SWEEPS = 6_000, 6, 60
+_SPIKE_PERIOD = 6  # sweeps between moves within the spike
+_SEGMENT_VISITS = 2e7  # of pairs: a few seconds of work
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,10 @@ class GibbsKernel:
 
     def lengths(self, target: Target) -> Lengths:
         """Default lengths for this target."""
-        return Lengths(warmup=200, draws=1000, max_draws=8000, segment=200)
+        segment = int(np.clip(_SEGMENT_VISITS / (_sweeps(target) * len(target.design)), 1, 1000))
+        if target.eta is None:
+            return Lengths(warmup=100, draws=500, max_draws=8000, segment=segment)
+        return Lengths(warmup=100, draws=500, max_draws=4000, segment=segment)
 
     def start(
         self,
@@ -71,8 +77,8 @@ class GibbsKernel:
         definite = run_sweeps(
             _lay_out(target),
             chain,
-            SWEEPS,
-            PERIOD,
+            _sweeps(target),
+            _SPIKE_PERIOD,
             target.eta is None,
             (rho, sqrt_diagonal, eta),
             np.random.Generator(generator),
@@ -89,6 +95,12 @@ class GibbsKernel:
             "generator": generator.state["state"]["state"],
         }
         return state, Draws(rho, sqrt_diagonal, eta, np.zeros(iterations, dtype=bool))
+
+
+def _sweeps(target: Target) -> int:
+    """Sweeps per draw. With η fixed, the slowest part is gone."""
+    sweeps = min(max(_VISITS_PER_DRAW // len(target.design), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    return sweeps if target.eta is None else sweeps // 3
 
 
 def _lay_out(target: Target) -> Problem:

@@ -1,0 +1,302 @@
+"""The network spike-and-slab as a scikit-learn estimator."""
+
+import os
+from typing import TYPE_CHECKING, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.spatial.distance import squareform
+from sklearn.utils.validation import check_is_fitted
+
+from torchnetggm.estimators import spike_slab_findings as findings
+from torchnetggm.estimators.base import GraphicalModel
+from torchnetggm.estimators.spike_slab_running import run_chains
+from torchnetggm.estimators.spike_slab_settings import (
+    check_rule,
+    check_settings,
+    check_whole,
+    design_of,
+)
+from torchnetggm.limits import check_memory
+from torchnetggm.networks import to_matrix
+from torchnetggm.parallel import Executor
+from torchnetggm.progress import Progress, silent
+from torchnetggm.seeding import RandomState, derive_seed, resolve_seed
+from torchnetggm.spike_slab.diagnostics import diagnose, load_arviz
+from torchnetggm.spike_slab.posterior import Posterior, marginal_modes, select_by_fdr
+from torchnetggm.spike_slab.predictive import PriorDraws, draw_prior
+from torchnetggm.spike_slab.prior import ETA_ROWS, SpikeSlabPrior
+
+if TYPE_CHECKING:
+    import arviz
+
+DEFAULT_THRESHOLD = 0.95
+
+
+class NetworkSpikeSlab(GraphicalModel):
+    """A Bayesian graphical model in which networks shape each pair's spike-and-slab prior.
+
+    A partial correlation comes from a narrow spike at zero or, for an edge, from a wide slab. The
+    slab's location, scale and probability are regressions on the standardised networks, and η
+    holds their coefficients.
+
+    Parameters
+    ----------
+    networks : dict, optional
+        Q networks by name: (p, p) arrays, tensors, DataFrames, sparse matrices or NetworkX graphs.
+    prior : SpikeSlabPrior, optional
+        By default, ``SpikeSlabPrior.elicit(p)``.
+    eta : array of shape (3, Q + 1), optional
+        Holds η fixed, in a single stage.
+    empirical_bayes : bool
+        Whether a second stage samples Θ again with η fixed at its posterior mode. If not, the
+        edges are averaged over the posterior of η.
+    sampler : {"auto", "nuts", "gibbs"}
+        ``"auto"`` is NUTS on a GPU. On a CPU it is NUTS for 21 to 60 variables where the exact
+        form applies, and otherwise Gibbs, which always runs on the CPU.
+    warmup, draws : int, optional
+        Iterations of each chain in each stage. By default the sampler chooses, and it goes on
+        drawing, up to a cap, until the diagnostics pass.
+    chains : int
+        They run in parallel, on separate GPUs where there are several.
+    svi_steps : int
+        Steps of variational inference that give NUTS its start and its mass matrix.
+    checkpoint : str or Path, optional
+        A file that keeps the chains, so that the same call resumes them.
+    executor : process pool or Dask client, optional
+        Where the chains run. The result does not depend on it.
+    device : str or torch.device
+        ``"auto"`` is CUDA where there is one, and otherwise the CPU.
+    random_state : int or NumPy generator, optional
+    form : {"auto", "exact", "relaxed", "paper"}
+        How NUTS writes the prior. ``"auto"`` chooses one of the first two from a short pilot.
+    threshold, fdr : float, optional
+        The rule for `edges_`, as in `select_edges`.
+    keep_draws : int
+        How many evenly spaced draws of the partial correlations to keep from each chain.
+    missing : {"error", "drop", "pairwise"}
+        Refuse missing values, drop their rows, or correlate each pair over the rows it shares.
+
+    Attributes
+    ----------
+    edge_probability_ : ndarray of shape (p, p)
+    partial_correlation_ : ndarray of shape (p, p)
+        The posterior mean.
+    partial_correlation_interval_ : ndarray of shape (2, p, p)
+        The ends of each 95% interval.
+    partial_correlation_draws_ : float32 ndarray of shape (chains, keep_draws, p, p)
+    precision_, covariance_ : ndarray of shape (p, p)
+        The posterior mean of Θ and its inverse, in the data's units.
+    edges_ : DataFrame
+        ``source``, ``target``, ``partial_correlation``, ``probability``, ``lower`` and ``upper``,
+        strongest first.
+    n_edges_ : int
+    eta_ : ndarray of shape (3, Q + 1)
+        The posterior mode of each entry. Rows are the slab's location, scale and probability;
+        columns are the intercept and the networks.
+    eta_draws_ : ndarray of shape (chains, draws, 3, Q + 1)
+        From the first stage.
+    eta_table_ : DataFrame
+        ``parameter``, ``network``, ``mean``, ``sd``, ``mode``, ``lower``, ``upper`` (a 95%
+        interval), ``r_hat`` and ``ess``.
+    diagnostics_ : dict
+        ``converged``; ``max_r_hat`` and ``min_ess`` over η; ``theta_max_r_hat`` and
+        ``theta_min_ess`` over some entries of Θ; ``divergences``, ``chains`` and ``stages``.
+    sampler_, form_ : str
+        What ran.
+    prior_ : SpikeSlabPrior
+    converged_ : bool
+    warnings_ : list of str
+        The reasons to doubt the fit, as they were issued.
+    variable_names_ : tuple of length p
+    networks_ : dict of ndarray of shape (p, p)
+        The networks, in the order of the variables.
+    location_, scale_ : ndarray of shape (p,)
+    n_samples_, n_features_in_ : int
+    """
+
+    _records = (SpikeSlabPrior,)
+
+    def __init__(
+        self,
+        networks: dict[str, Any] | None = None,
+        prior: SpikeSlabPrior | None = None,
+        eta: Any = None,
+        empirical_bayes: bool = True,
+        sampler: Literal["auto", "nuts", "gibbs"] = "auto",
+        warmup: int | None = None,
+        draws: int | None = None,
+        chains: int = 2,
+        svi_steps: int = 0,
+        checkpoint: str | os.PathLike[str] | None = None,
+        executor: Executor = None,
+        device: str | torch.device = "auto",
+        random_state: RandomState = None,
+        *,
+        form: Literal["auto", "exact", "relaxed", "paper"] = "auto",
+        threshold: float | None = None,
+        fdr: float | None = None,
+        keep_draws: int = 0,
+        missing: Literal["error", "drop", "pairwise"] = "error",
+    ) -> None:
+        self.networks = networks
+        self.prior = prior
+        self.eta = eta
+        self.empirical_bayes = empirical_bayes
+        self.sampler = sampler
+        self.warmup = warmup
+        self.draws = draws
+        self.chains = chains
+        self.svi_steps = svi_steps
+        self.checkpoint = checkpoint
+        self.executor = executor
+        self.device = device
+        self.random_state = random_state
+        self.form = form
+        self.threshold = threshold
+        self.fdr = fdr
+        self.keep_draws = keep_draws
+        self.missing = missing
+
+    def check(self, Y: Any) -> None:
+        """Raise the error that `fit` would raise about `Y` or a setting, without sampling.
+
+        Parameters
+        ----------
+        Y : array, tensor or DataFrame of shape (n, p), or SampleCovariance
+        """
+        check_settings(self, Y)
+
+    def fit(self, Y: Any, y: None = None, *, progress: Progress | None = None) -> Self:
+        """Sample the posterior.
+
+        Parameters
+        ----------
+        Y : array, tensor or DataFrame of shape (n, p), or SampleCovariance
+        y : ignored
+        progress : callable, optional
+            Called with a stage's label, the iterations done and the iterations planned.
+
+        Returns
+        -------
+        self
+        """
+        settings = check_settings(self, Y)
+        kernel, run = run_chains(settings, self.executor, self.checkpoint, progress or silent)
+        first, last = run[0], run[-1]
+        checks = [diagnose(stage.summaries, stage.eta is None, stage is last) for stage in run]
+        posterior = Posterior.pooled(last.summaries, settings.plan.keep_draws)
+
+        self._set_input(settings.sample, settings.networks)
+        self._set_posterior(posterior)
+        self._seed = settings.plan.seed
+        self._diverging = np.stack([summary.diverging for summary in first.summaries])
+        self.sampler_, self.form_ = kernel.name, getattr(kernel, "form", "exact")
+        self.prior_ = settings.target.prior
+        self.eta_draws_ = np.stack([summary.eta for summary in first.summaries])
+        self.eta_ = marginal_modes(self.eta_draws_) if last.eta is None else last.eta
+        names = settings.networks.names
+        self.eta_table_ = findings.eta_table(self.eta_draws_, self.eta_, names, checks[0])
+        self.diagnostics_ = findings.diagnostics_record(run, checks)
+        self.converged_ = self.diagnostics_["converged"]
+        diagonal = dict(zip(self.variable_names_, posterior.precision.diagonal(), strict=True))
+        self._set_warnings(findings.doubts(run, checks, self.eta_table_, kernel.name, diagonal))
+        return self
+
+    def select_edges(
+        self, threshold: float | None = None, fdr: float | None = None
+    ) -> pd.DataFrame:
+        """List the edges under another rule, with no new fit.
+
+        Parameters
+        ----------
+        threshold : float, optional
+            Take the pairs whose probability is above this. The default is 0.95.
+        fdr : float, optional
+            Instead, take the largest set whose expected share of false edges is at most this.
+
+        Returns
+        -------
+        DataFrame
+            As `edges_`, which stays as it is.
+        """
+        check_is_fitted(self, "edge_probability_")
+        check_rule(threshold, fdr)
+        probability = self.edge_probability_
+        if fdr is None:
+            selected = probability > (DEFAULT_THRESHOLD if threshold is None else threshold)
+        else:
+            selected = squareform(select_by_fdr(squareform(probability), fdr))
+        lower, upper = self.partial_correlation_interval_
+        return self._edge_table(selected, probability=probability, lower=lower, upper=upper)
+
+    def sample_prior(
+        self, draws: int = 100, *, rows: int = 0, random_state: RandomState = None
+    ) -> PriorDraws:
+        """Draw from the prior that the fit used, with its networks.
+
+        Parameters
+        ----------
+        draws : int
+        rows : int
+            The rows of data to simulate from each draw.
+        random_state : int or NumPy generator, optional
+            By default the draws follow from the fit's own seed.
+
+        Returns
+        -------
+        PriorDraws
+            ``eta`` (draws, 3, Q + 1), ``partial_correlation`` (draws, p, p) and ``data``
+            (draws, rows, p).
+        """
+        check_is_fitted(self)
+        draws, rows = check_whole(draws, "draws", 1), check_whole(rows, "rows", 0)
+        p = self.n_features_in_
+        check_memory(16 * draws * p * (p + rows), f"{draws:,} draws from the prior")
+        seed = self._seed if random_state is None else resolve_seed(random_state)
+        rng = np.random.default_rng(derive_seed(seed, "prior"))
+        design = design_of(np.reshape(list(self.networks_.values()), (-1, p, p)))
+        eta = self.eta_ if self.diagnostics_["stages"][0]["eta_fixed"] else None
+        return draw_prior(self.prior_, design, draws, rng, rows=rows, eta=eta)
+
+    def to_arviz(self) -> "arviz.InferenceData":
+        """Export the draws.
+
+        Returns
+        -------
+        arviz.InferenceData
+            ``posterior.eta`` and ``sample_stats.diverging`` are from the first stage. With
+            `keep_draws`, ``thinned.partial_correlation`` has those draws of the last stage.
+        """
+        check_is_fitted(self)
+        arviz, names = load_arviz(), [str(name) for name in self.variable_names_]
+        data = arviz.from_dict(
+            posterior={"eta": self.eta_draws_},
+            sample_stats={"diverging": self._diverging},
+            coords={"parameter": list(ETA_ROWS), "network": ["intercept", *self.networks_]},
+            dims={"eta": ["parameter", "network"]},
+            attrs={"sampler": self.sampler_, "form": self.form_, "converged": int(self.converged_)},
+        )
+        if self.partial_correlation_draws_.size:
+            thinned = arviz.dict_to_dataset(
+                {"partial_correlation": self.partial_correlation_draws_},
+                coords={"source": names, "target": names},
+                dims={"partial_correlation": ["source", "target"]},
+            )
+            data.add_groups({"thinned": thinned})
+        return data
+
+    def _set_posterior(self, posterior: Posterior) -> None:
+        p = self.n_features_in_
+
+        def unit_diagonal(pairs: np.ndarray) -> np.ndarray:
+            return to_matrix(torch.from_numpy(pairs), p).numpy() + np.eye(p, dtype=pairs.dtype)
+
+        self._set_precision(posterior.precision)
+        self.edge_probability_ = squareform(posterior.probability)
+        self.partial_correlation_ = unit_diagonal(posterior.rho)
+        self.partial_correlation_interval_ = unit_diagonal(posterior.rho_interval)
+        self.partial_correlation_draws_ = unit_diagonal(posterior.rho_draws)
+        self.edges_ = self.select_edges(self.threshold, self.fdr)
+        self.n_edges_ = len(self.edges_)

@@ -1,0 +1,105 @@
+"""A spike-and-slab's results in words and tables: η by name, the diagnostics, and any doubts."""
+
+import math
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchnetggm.io.labels import listing
+from torchnetggm.spike_slab import diagnostics as limits
+from torchnetggm.spike_slab.diagnostics import Diagnostics
+from torchnetggm.spike_slab.posterior import INTERVAL
+from torchnetggm.spike_slab.prior import ETA_ROWS
+from torchnetggm.spike_slab.stages import Run
+
+_NEARLY_DETERMINED = 100  # Θ_jj at which the other variables explain 99% of one's variance
+
+
+def eta_table(
+    draws: np.ndarray, mode: np.ndarray, networks: Sequence[str], first: Diagnostics
+) -> pd.DataFrame:
+    """One row per entry of η, from its `draws` (chains, draws, 3, Q+1) in the `first` stage."""
+    labels = pd.MultiIndex.from_product([ETA_ROWS, ["intercept", *networks]])
+    sampled = len(first.eta_r_hat) > 0
+    flat = draws.reshape(-1, mode.size) if sampled else mode.reshape(1, -1)
+    lower, upper = np.quantile(flat, INTERVAL, axis=0)
+    return labels.to_frame(index=False, name=["parameter", "network"]).assign(
+        mean=flat.mean(axis=0),
+        sd=flat.std(axis=0),
+        mode=mode.ravel(),
+        lower=lower,
+        upper=upper,
+        r_hat=first.eta_r_hat if sampled else np.nan,
+        ess=first.eta_ess if sampled else np.nan,
+    )
+
+
+def diagnostics_record(run: Run, checks: Sequence[Diagnostics]) -> dict[str, Any]:
+    """The diagnostics as JSON values. None stands for a figure that does not exist."""
+
+    def worst(pick: Any, values: np.ndarray) -> float | None:
+        return float(pick(values)) if len(values) and math.isfinite(pick(values)) else None
+
+    first, last = checks[0], checks[-1]
+    return {
+        "converged": not any(each.needs_more_draws or each.diverged for each in checks),
+        "max_r_hat": worst(np.max, first.eta_r_hat),
+        "min_ess": worst(np.min, first.eta_ess),
+        "theta_max_r_hat": worst(np.max, last.theta_r_hat),
+        "theta_min_ess": worst(np.min, last.theta_ess),
+        "divergences": sum(each.divergences for each in checks),
+        "chains": len(run[0].chains),
+        "stages": [
+            {
+                "eta_fixed": stage.eta is not None,
+                "warmup": stage.warmup,
+                "draws": stage.goal - stage.warmup,
+                "divergences": each.divergences,
+            }
+            for stage, each in zip(run, checks, strict=True)
+        ],
+    }
+
+
+def doubts(
+    run: Run,
+    checks: Sequence[Diagnostics],
+    table: pd.DataFrame,
+    sampler: str,
+    diagonal: dict[Hashable, float],
+) -> list[str]:
+    """Say what went wrong and what to do. `diagonal` has each variable's standardised Θ_jj."""
+    sentences = []
+    gibbs = " On a CPU, sampler='gibbs' mixes far better." if sampler == "nuts" else ""
+    draws = [stage.goal - stage.warmup for stage in run]
+    if not checks[0].eta_mixed:
+        slowest = table.loc[table["ess"].idxmin()]
+        sentences.append(
+            f"The spike-and-slab did not converge: η has an R-hat of up to "
+            f"{table['r_hat'].max():.3f} (at most {limits.MAX_R_HAT} is wanted) and an effective "
+            f"sample size down to {slowest['ess']:.0f} (at least {limits.MIN_ESS}), for "
+            f"{slowest['network']!r} in the slab's {slowest['parameter']}. Raise draws well above "
+            f"{draws[0]}, and warmup with it, or give a tighter prior.{gibbs}"
+        )
+    if not checks[-1].theta_mixed:
+        sentences.append(
+            f"The spike-and-slab did not converge: its chains disagree about the partial "
+            f"correlations, with an R-hat of up to {checks[-1].theta_r_hat.max():.3f} (at most "
+            f"{limits.MAX_THETA_R_HAT} is wanted). Raise draws well above {draws[-1]}.{gibbs}"
+        )
+    tight = [name for name, value in diagonal.items() if value > _NEARLY_DETERMINED]
+    if sentences and tight:
+        sentences[-1] += (
+            f" The columns {listing(tight)} are nearly collinear, which slows any sampler: leave "
+            "some out, or regress out what they share."
+        )
+    if diverged := [each for each in checks if each.diverged]:
+        share = max(each.divergences / each.draws for each in diverged)
+        sentences.append(
+            f"{share:.1%} of the draws of NUTS diverged (at most {limits.MAX_DIVERGING_SHARE:.0%} "
+            "is wanted), so its answers may be biased. Raise warmup or give a tighter prior, or "
+            "use sampler='gibbs', which cannot diverge."
+        )
+    return sentences

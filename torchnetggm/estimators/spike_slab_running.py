@@ -1,0 +1,168 @@
+"""Running the chains: where their segments go, and the checkpoint that outlives a process."""
+
+import os
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+from dataclasses import asdict
+from functools import partial
+from typing import Any, NoReturn
+
+import numpy as np
+
+from torchnetggm.devices import available_cores
+from torchnetggm.errors import InputError
+from torchnetggm.estimators.spike_slab_settings import Settings
+from torchnetggm.io.archive import Arrays, Checkpoint, fingerprint
+from torchnetggm.parallel import Executor, Workers, fixed_threads, inside_worker, local_workers
+from torchnetggm.progress import Progress
+from torchnetggm.spike_slab.chains import Chain, ChainError, Job, Segment, run_segment
+from torchnetggm.spike_slab.choice import choose_kernel
+from torchnetggm.spike_slab.kernel import Kernel, Point
+from torchnetggm.spike_slab.stages import Run, RunSegments, Stage, sample
+from torchnetggm.spike_slab.start import lasso_start
+from torchnetggm.spike_slab.summary import Summary
+
+_WORK_PER_SAVE = 30  # a checkpoint waits until the work since the last is this many times its cost
+
+
+def run_chains(
+    settings: Settings,
+    executor: Executor,
+    path: str | os.PathLike[str] | None,
+    progress: Progress,
+) -> tuple[Kernel, Run]:
+    """Choose a kernel and run every stage, going on from the checkpoint at `path` if it exists."""
+    target, plan = settings.target, settings.plan
+    with fixed_threads(1):
+        starts = [lasso_start(target, plan.seed, chain) for chain in range(plan.chains)]
+        kernel = choose_kernel(settings.request, target, starts[0], settings.device, plan.seed)
+        job, saver = Job(target, kernel, settings.device), _Saver(path, settings, kernel)
+        run = saver.load()
+        with _segment_runner(job, plan.chains, executor) as run_segments:
+            try:
+                for run in sample(job, plan, starts, run_segments, run):  # noqa: B020
+                    saver.save_if_due(run)
+                    stage = run[-1]
+                    what = "η" if stage.eta is None else "edges"
+                    progress(f"sampling {what} ({kernel.name})", stage.done, stage.goal)
+            finally:
+                saver.save(run)
+    return kernel, run
+
+
+@contextmanager
+def _segment_runner(job: Job, chains: int, executor: Executor) -> Iterator[RunSegments]:
+    """Use the executor. Without one, use threads where the kernel allows, or else processes."""
+    width = 1 if inside_worker() else min(chains, available_cores())
+    with ExitStack() as stack:
+        if executor is None and job.kernel.thread_safe and width > 1:
+            threads = stack.enter_context(ThreadPoolExecutor(width))
+            yield lambda segments: list(threads.map(partial(_run_here, job), segments))
+            return
+        if executor is None:
+            executor = stack.enter_context(local_workers(width))
+        workers = stack.enter_context(Workers(executor, job))
+        yield partial(_run_on_workers, workers)
+
+
+def _run_here(job: Job, segment: Segment) -> Chain:
+    try:
+        return run_segment(job, segment)
+    except Exception as error:
+        _report_death(segment, error)
+
+
+def _run_on_workers(workers: Workers, segments: list[Segment]) -> list[Chain]:
+    finished: dict[int, Chain] = dict(workers.run(run_segment, segments, on_error=_report_death))
+    return [finished[index] for index in range(len(segments))]
+
+
+def _report_death(segment: Segment, error: Exception) -> NoReturn:
+    if isinstance(error, InputError):
+        raise error
+    raise ChainError(
+        f"Chain {segment.index} died after iteration {segment.first}: {error or type(error)}. "
+        "With a checkpoint, the same call goes on from where the chains had come."
+    ) from error
+
+
+class _Saver:
+    """Keeps a run in a checkpoint, or nowhere if there is no path."""
+
+    def __init__(
+        self, path: str | os.PathLike[str] | None, settings: Settings, kernel: Kernel
+    ) -> None:
+        target, sample = settings.target, settings.sample
+        job = fingerprint(
+            # The rows are the same on every machine, which their correlations need not be.
+            sample.correlation if sample.values is None else sample.values,
+            sample.n,
+            settings.networks.values,
+            target.eta,
+            asdict(target.prior),
+            asdict(settings.plan),
+            repr(kernel),
+        )
+        self._file = None if path is None else Checkpoint(path, "chain checkpoint", job)
+        self._saved: Run = ()
+        self._due = 0.0
+
+    def load(self) -> Run:
+        """The saved run, which is empty if there is none."""
+        if self._file is not None and (stored := self._file.load()) is not None:
+            arrays, metadata = stored
+            self._saved = tuple(
+                _unpack(_under(arrays, index), **counts)
+                for index, counts in enumerate(metadata["stages"])
+            )
+        return self._saved
+
+    def save_if_due(self, run: Run) -> None:
+        """Save, unless that would take a noticeable share of the time."""
+        if time.monotonic() >= self._due:
+            self.save(run)
+
+    def save(self, run: Run) -> None:
+        """Save anything new."""
+        if self._file is None or run is self._saved:
+            return
+        began = time.monotonic()
+        arrays = {f"{i}.{key}": value for i, stage in enumerate(run) for key, value in _pack(stage)}
+        counts = [
+            {
+                "chains": len(each.chains),
+                "warmup": each.warmup,
+                "done": each.done,
+                "goal": each.goal,
+            }
+            for each in run
+        ]
+        self._file.save(arrays, {"stages": counts})
+        self._saved, now = run, time.monotonic()
+        self._due = now + _WORK_PER_SAVE * (now - began)
+
+
+def _pack(stage: Stage) -> Iterator[tuple[str, np.ndarray]]:
+    if stage.eta is not None:
+        yield "eta", stage.eta
+    for index, chain in enumerate(stage.chains):
+        summary = chain.summary and vars(chain.summary)
+        parts = {"point": vars(chain.point), "state": chain.state, "summary": summary}
+        for part, arrays in parts.items():
+            yield from ((f"{index}.{part}.{key}", value) for key, value in (arrays or {}).items())
+
+
+def _unpack(arrays: Arrays, chains: int, **counts: int) -> Stage:
+    def chain(own: Arrays) -> Chain:
+        point, state, summary = (_under(own, part) for part in ("point", "state", "summary"))
+        return Chain(Point(**point), state or None, Summary(**summary) if summary else None)
+
+    members = tuple(chain(_under(arrays, index)) for index in range(chains))
+    return Stage(members, arrays.get("eta"), **counts)
+
+
+def _under(arrays: Arrays, name: Any) -> Arrays:
+    prefix = f"{name}."
+    return {key[len(prefix) :]: value for key, value in arrays.items() if key.startswith(prefix)}
