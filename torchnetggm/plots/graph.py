@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
+from matplotlib.patches import PathPatch
 
 from torchnetggm.errors import InputError
 from torchnetggm.plots import layout, style
@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 # Up to this many edges are drawn at full weight. More are drawn thinner and fainter.
 UNCROWDED_EDGES = 150
+# Edges of one weight share a path, which keeps a vector file small. The eye sees no finer steps.
+WEIGHT_STEPS = 16
+# Only past this many edges is an image of them smaller than their curves.
+MAX_VECTOR_EDGES = 10_000
 
 
 def plot_graph(
@@ -129,21 +133,25 @@ def _draw(
     if_empty: str,
 ) -> None:
     """Draw two kinds of edge, each a label and a (p, p) mask, with the strongest on top."""
-    sources, targets = np.nonzero(np.triu(kinds[0][1] | kinds[1][1]))
-    order = np.argsort(strength[sources, targets])
-    sources, targets = sources[order], targets[order]
     colours = (style.BLUE, style.VERMILLION)
-    if len(order):
-        weight = np.sqrt(strength[sources, targets] / strength[sources, targets].max())
-        crowding = min(1.0, (UNCROWDED_EDGES / len(order)) ** 0.25)
-        edges = LineCollection(
-            list(layout.edge_paths(nodes, sources, targets)),
-            colors=np.where(kinds[0][1][sources, targets], *colours),
-            linewidths=crowding * (0.3 + 2.5 * weight**2),
-            alpha=0.35 * crowding**2 + 0.6 * weight,
-            rasterized=len(order) > style.MAX_VECTOR_MARKS,
-        )
-        ax.add_collection(edges)
+    sources, targets = np.nonzero(np.triu(kinds[0][1] | kinds[1][1]))
+    if len(sources):
+        crowding = min(1.0, (UNCROWDED_EDGES / len(sources)) ** 0.25)
+        steps = np.ceil(WEIGHT_STEPS * np.sqrt(strength[sources, targets] / strength.max()))
+        is_second = kinds[1][1][sources, targets]
+        for step, kind in np.unique(np.column_stack([steps, is_second]), axis=0):
+            chosen, weight = (steps == step) & (is_second == kind), step / WEIGHT_STEPS
+            curves = PathPatch(
+                layout.edge_path(nodes, sources[chosen], targets[chosen]),
+                fill=False,
+                color=colours[int(kind)],
+                linewidth=crowding * (0.35 + 2.5 * weight**2),
+                alpha=0.35 * crowding + 0.6 * weight,
+                clip_on=False,
+                in_layout=False,
+                rasterized=len(sources) > MAX_VECTOR_EDGES,
+            )
+            ax.add_artist(curves)
     else:
         style.say(ax, if_empty)
     handles = [

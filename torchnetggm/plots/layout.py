@@ -10,6 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
+from matplotlib.path import Path
 from matplotlib.patheffects import withStroke
 from matplotlib.transforms import Bbox
 from scipy.cluster.hierarchy import leaves_list, linkage
@@ -63,16 +64,16 @@ def circle(group: np.ndarray, strength: np.ndarray) -> np.ndarray:
     return np.column_stack([np.sin(angles), np.cos(angles)])  # clockwise from the top
 
 
-def edge_paths(nodes: Nodes, sources: np.ndarray, targets: np.ndarray) -> np.ndarray:
-    """Return the points along each edge, a quadratic Bézier curve: (edges, points, 2)."""
-    first, last = nodes.places[sources, None], nodes.places[targets, None]
+def edge_path(nodes: Nodes, sources: np.ndarray, targets: np.ndarray) -> Path:
+    """Return some edges as one path, with a quadratic Bézier curve for each."""
+    first, last = nodes.places[sources], nodes.places[targets]
     if nodes.is_map:  # a slight bow keeps an edge off the nodes in line with its ends
-        control = (first + last) / 2 + 0.1 * (last - first)[..., ::-1] * [-1, 1]
+        control = (first + last) / 2 + 0.1 * (last - first)[:, ::-1] * [-1, 1]
     else:  # the longer the chord, the nearer it passes to the centre
-        chord = np.linalg.norm(last - first, axis=-1, keepdims=True)
+        chord = np.linalg.norm(last - first, axis=1, keepdims=True)
         control = (first + last) / 2 * (1 - 0.9 * np.sqrt(chord / 2))
-    t = np.linspace(0, 1, 21)[:, None]
-    return np.asarray((1 - t) ** 2 * first + 2 * t * (1 - t) * control + t**2 * last)
+    vertices = np.stack([first, control, last], axis=1).reshape(-1, 2)
+    return Path(vertices, [Path.MOVETO, Path.CURVE3, Path.CURVE3] * len(first))
 
 
 def draw_nodes(ax: Axes, nodes: Nodes) -> list[Line2D]:

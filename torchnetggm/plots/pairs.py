@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 
 
 def pair_values(matrix: Any) -> np.ndarray:
-    """Read the entries above the diagonal: (p, p) → (p (p − 1) / 2,)."""
-    return np.asarray(matrix)[np.triu_indices(len(matrix), 1)]
+    """Read the entries above the diagonal: (..., p, p) → (..., p (p − 1) / 2)."""
+    values = np.asarray(matrix)
+    return values[..., *np.triu_indices(values.shape[-1], 1)]
 
 
 def edge_mask(model: GraphicalModel) -> np.ndarray:

@@ -84,10 +84,11 @@ def plot_trace(
 
 
 def plot_prior_posterior(model: NetworkSpikeSlab, *, ax: Axes | None = None) -> Axes:
-    """Plot partial correlations drawn from the prior beside the posterior means, over all pairs.
+    """Plot partial correlations drawn from the prior beside the posterior's, over all pairs.
 
-    The vertical scale is logarithmic, since most pairs lie in the spike. Posterior means beyond
-    the reach of the prior say that it is too tight.
+    The posterior is shown by its draws if the model kept some, and otherwise by its means. The
+    vertical scale is logarithmic, since most pairs lie in the spike. A posterior beyond the reach
+    of the prior says that the prior is too tight.
 
     Parameters
     ----------
@@ -96,16 +97,16 @@ def plot_prior_posterior(model: NetworkSpikeSlab, *, ax: Axes | None = None) -> 
     ax : Axes or None
     """
     ax = style.start(ax, model)
-    posterior = pair_values(model.partial_correlation_)
+    posterior, label = pair_values(model.partial_correlation_), "posterior means"
     draws = int(np.clip(PRIOR_VALUES // len(posterior), MIN_PRIOR_DRAWS, MAX_PRIOR_DRAWS))
-    prior = np.concatenate(
-        [pair_values(rho) for rho in model.sample_prior(draws).partial_correlation]
-    )
+    prior = pair_values(model.sample_prior(draws).partial_correlation).ravel()
+    if model.partial_correlation_draws_.size:
+        posterior, label = pair_values(model.partial_correlation_draws_).ravel(), "posterior draws"
     reach = 1.1 * max(np.abs(posterior).max(), np.quantile(np.abs(prior), 0.999))
     edges = np.linspace(-reach, reach, HISTOGRAM_BINS + 1)
     shares = [np.histogram(values, edges)[0] / len(values) for values in (prior, posterior)]
     ax.stairs(shares[0], edges, fill=True, color=style.GREY, alpha=0.5, label="prior draws")
-    ax.stairs(shares[1], edges, color=style.BLUE, linewidth=1.5, label="posterior means")
+    ax.stairs(shares[1], edges, color=style.BLUE, linewidth=1.5, label=label)
     ax.set(xlabel="partial correlation", ylabel="share of pairs", yscale="log")
     ax.yaxis.set(major_formatter=StrMethodFormatter("{x:g}"), minor_formatter=NullFormatter())
     style.legend_below(ax)

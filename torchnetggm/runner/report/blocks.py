@@ -17,10 +17,10 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
-    """A figure, as a data URI."""
+    """A figure, as a data URI. Without one, the caption says why."""
 
     caption: str
-    uri: str
+    uri: str | None
 
 
 @dataclass(frozen=True)

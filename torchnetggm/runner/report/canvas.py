@@ -11,7 +11,7 @@ import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from torchnetggm.errors import InputWarning
+from torchnetggm.errors import InputError, InputWarning
 from torchnetggm.plots.style import VERMILLION
 from torchnetggm.runner.report.blocks import Picture
 
@@ -40,7 +40,10 @@ def render(plate: Plate, simulated: bool) -> Picture:
     with matplotlib.style.context(["default", SETTINGS]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         warnings.simplefilter("ignore", InputWarning)  # the run has already recorded these
-        figure = draw(plate)
+        try:
+            figure = draw(plate)
+        except InputError as error:  # such as a prior too loose to draw from
+            return Picture(f"{plate.caption} This figure could not be drawn. {error}", None)
         if simulated:  # on the figure itself, which may be copied out of the report
             figure.suptitle("Simulated data", x=0, ha="left", fontsize=9, color=VERMILLION)
         svg = io.BytesIO()

@@ -136,8 +136,8 @@ def residual_plates(results: Results) -> Iterator[Plate]:
         panels.append(partial(plots.plot_residuals, residuals, results.fitted_values))
     yield _row(caption, panels)
     yield _row(
-        "The models assume independent rows. If the rows are in time order, the band should stay "
-        "near the dashed lines.",
+        "The models assume independent rows. The band should then stay near the dashed lines. "
+        "This checks the rows in the order given, so it is of most use for a time series.",
         [partial(plots.plot_autocorrelation, residuals, partial=flag) for flag in (False, True)],
     )
 

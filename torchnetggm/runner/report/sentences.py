@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+from torchnetggm.estimators.spike_slab import DEFAULT_THRESHOLD
 from torchnetggm.runner.report.wording import CRITERIA, count, fitted_models, listing, number
 from torchnetggm.runner.results import Results
 
@@ -65,6 +66,12 @@ def _permutations(results: Results) -> Iterator[str]:
         yield _hedged(f"{verdict} ({evidence}; {copies:,} permutations).", row.converged)
 
 
+def _failed(results: Results) -> set[str]:
+    """Return the networks that were tested, and did not pass given the others."""
+    test = results.permutation_test
+    return set() if test is None else set(test["network"][test["p_value"] > LEVEL])
+
+
 def _set_of(names: tuple[str, ...]) -> str:
     return " + ".join(f"“{name}”" for name in names) or "no network"
 
@@ -87,6 +94,11 @@ def _comparison(results: Results) -> Iterator[str]:
         sentence += (
             f" It is tied with {count(rivals, 'other set')}, within the noise of the search, so "
             f"prefer the smallest: {_set_of(preferred['networks'])}."
+        )
+    if doubtful := [f"“{name}”" for name in best["networks"] if name in _failed(results)]:
+        sentence += (
+            f" That is no evidence for {listing(doubtful)}: even a shuffled network can lower the "
+            f"{criterion}."
         )
     if table["at_limit"][table["tied"]].any():
         sentence += " The best graph is as dense as the search allows, so this ranking is doubtful."
@@ -145,7 +157,8 @@ def _lasso(results: Results) -> Iterator[str]:
     if model.beta is not None:
         sentence += " Its β was given, not searched for."
     elif model.n_edges_:
-        ranges = dict(zip(model.networks_, model.beta_range_[1:], strict=True))
+        slopes = zip(model.networks_, model.beta_range_[1:], strict=True)
+        ranges = {name: ends for name, ends in slopes if name not in _failed(results)}
         for side, names in (
             ("high", [f"“{name}”" for name, (_, high) in ranges.items() if high < 0]),
             ("low", [f"“{name}”" for name, (low, _) in ranges.items() if low > 0]),
@@ -159,8 +172,9 @@ def _lasso(results: Results) -> Iterator[str]:
 def _spike_slab(results: Results) -> Iterator[str]:
     if (model := results.spike_slab) is None:
         return
+    threshold = DEFAULT_THRESHOLD if model.threshold is None else model.threshold
     rule = (
-        f"with a probability above {model.threshold:g}"
+        f"with a probability above {threshold:g}"
         if model.fdr is None
         else f"at a false discovery rate of {model.fdr:g}"
     )

@@ -35,6 +35,7 @@ def network_tables(results: Results) -> Iterator[Table]:
         yield Table(
             "Sets of networks, best first. Tied sets differ by no more than two searches would, "
             "and the smallest of them is preferred. β is the intercept, then the slopes."
+            + " Each network in a set adds log n." * (criterion != "cv")
             + (" The held-out score is a log-likelihood per row: higher is better." * held_out),
             ["Networks", "Standing", CRITERIA[criterion], "Edges", "β"]
             + ["Held-out score ± SE"] * held_out,
