@@ -18,8 +18,12 @@ from torchnetggm.spike_slab.nuts.metric import SITE, Metric
 from torchnetggm.spike_slab.nuts.potential import Potential
 
 TARGET_ACCEPTANCE = 0.8
-MAX_TREE_DEPTH = 10
 FIRST_STEP_SIZE = 0.05
+"""About what warm-up finds on the stock data, in the metric's units."""
+
+WARMUP_TREE_DEPTH, MAX_TREE_DEPTH = 7, 9
+"""Warm-up tries some tiny steps, and without a lower cap their trees take most of a run."""
+
 FIRST_WINDOW = 15
 """Shorter than Pyro's 75 and 25: chains start near the posterior, and our metric learns fast."""
 
@@ -40,7 +44,6 @@ class FlatNUTS(NUTS):
             potential_fn=lambda sites: potential.differentiable(sites[SITE]),
             step_size=FIRST_STEP_SIZE,
             target_accept_prob=TARGET_ACCEPTANCE,
-            max_tree_depth=MAX_TREE_DEPTH,
         )
         self.potential = potential
         self.leapfrog_steps = 0
@@ -62,6 +65,7 @@ class FlatNUTS(NUTS):
     def step(self) -> bool:
         """Make one draw, and say whether it diverged after warm-up."""
         self._divergences.clear()
+        self._max_tree_depth = WARMUP_TREE_DEPTH if self._t < self._warmup_steps else MAX_TREE_DEPTH
         self.sample(self._z_last)
         return bool(self._divergences)
 
