@@ -37,8 +37,9 @@ class NutsKernel:
 
     def lengths(self, target: Target) -> Lengths:
         """Default lengths. A segment is a few seconds of work on a CPU."""
+        warmup = 300 if target.eta is None else 150  # the dense block of η is the slow part
         segment = int(np.clip(200_000 / len(target.design), 5, 100))
-        return Lengths(warmup=300, draws=500, max_draws=3000, segment=segment)
+        return Lengths(warmup=warmup, draws=500, max_draws=3000, segment=segment)
 
     def start(
         self,

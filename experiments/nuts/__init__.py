@@ -1,0 +1,1 @@
+"""Measurements of NUTS. Run each as ``python -m experiments.nuts.NAME``."""
