@@ -1,0 +1,61 @@
+"""The problems that the measurements of NUTS share, and a fit whose CPU time can be read."""
+
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from experiments.reference import REFERENCE
+from torchnetggm import NetworkSpikeSlab, SpikeSlabPrior
+from torchnetggm.datasets import Dataset, load_stock, make_simulation
+from torchnetggm.estimators.spike_slab_settings import check_settings
+from torchnetggm.parallel import inside_worker
+from torchnetggm.spike_slab.kernel import Target
+
+SIXTY_FIRMS = dict(zip(("tight", "default"), REFERENCE["spike_slab"]["rows"], strict=False))
+"""The reference answers on the first 60 firms, under a tight prior and under the default one."""
+
+
+def first_firms(count: int) -> Dataset:
+    """The first `count` firms of the stock data."""
+    stock = load_stock()
+    return stock.select(list(stock.data.columns[:count]))
+
+
+def simulation(p: int, seed: int) -> Dataset:
+    """The paper's simulation at n = 100, with its 85% network alone."""
+    dataset = make_simulation(p, 100, random_state=seed)
+    return replace(dataset, networks={"strong": dataset.networks["strong"]})
+
+
+def target_of(dataset: Dataset, prior: SpikeSlabPrior | None = None) -> Target:
+    """The posterior that the estimator would sample."""
+    return check_settings(NetworkSpikeSlab(dataset.networks, prior), dataset.data).target
+
+
+def fit_here(dataset: Dataset, **settings: Any) -> NetworkSpikeSlab:
+    """Fit with the chains taking turns in this process, so that its clock sees them all."""
+    with ThreadPoolExecutor(1) as thread:
+        executor = None if inside_worker() else thread
+        model = NetworkSpikeSlab(dataset.networks, executor=executor, device="cpu", **settings)
+        return model.fit(dataset.data)
+
+
+def describe(model: NetworkSpikeSlab) -> dict[str, Any]:
+    """A fit's answers and diagnostics, as JSON values."""
+    pairs, diagnostics = np.triu_indices(model.n_features_in_, 1), model.diagnostics_
+    kept = diagnostics["chains"] * sum(stage["draws"] for stage in diagnostics["stages"])
+    return {
+        "ran": f"{model.sampler_}, {model.form_}",
+        "eta_mean": model.eta_table_["mean"].tolist(),
+        "eta_sd": model.eta_table_["sd"].tolist(),
+        "rho": model.partial_correlation_[pairs].tolist(),
+        "probability": model.edge_probability_[pairs].tolist(),
+        "edges_above_half": len(model.select_edges(threshold=0.5)),
+        "draws": diagnostics["stages"][0]["draws"],
+        "min_ess": diagnostics["min_ess"],
+        "max_r_hat": diagnostics["max_r_hat"],
+        "diverging_share": diagnostics["divergences"] / kept,
+        "converged": model.converged_,
+    }

@@ -1,0 +1,1 @@
+"""Our samplers beside the paper's parameterisation in NumPyro."""
