@@ -36,7 +36,7 @@ def find_rows(
     if not absent and network.borrowed:
         return rows, "matched by position with the columns of the data's file"
     if not absent and (named or not extra):
-        return rows, "matched by name" + _remark_on_extra(network, extra, what)
+        return rows, "matched by name" + _remark_on_extra(network, extra, names, what)
     if size == p and (positions := _positions(network, names, named, len(absent) < p, what)):
         return [*positions], "matched by position, as one side only counts its variables"
     # Counts that leave out their first could start at 0 or at 1, and so are no names.
@@ -85,10 +85,19 @@ def _positions(
     return [int(row) for row in np.argsort(counts)]
 
 
-def _remark_on_extra(network: Network, extra: list[Hashable], what: str) -> str:
+def _remark_on_extra(
+    network: Network, extra: list[Hashable], names: Sequence[Hashable], what: str
+) -> str:
     if not extra:
         return ""
     if network.form != "matrix":
+        folded = {fold(name): name for name in names}
+        for label in extra:
+            if fold(label) in folded:
+                raise InputError(
+                    f"{what} spells {quote(folded[fold(label)])} also as {quote(label)}. Use one "
+                    "spelling."
+                )
         # A name that is misspelt in one edge looks just like this.
         warnings.warn(
             f"{what} has edges of {listing(extra)}, which the data lack, so they are left out. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import io
+import itertools
 import math
 import os
 import warnings
@@ -25,8 +26,8 @@ from torchnetggm.io.source import (
     read_unpacked,
 )
 
-# Repeated text is stored once in Parquet, so its true size is measured this many rows at a time.
-_PARQUET_BATCH = 1024
+_PARQUET_BATCH = 4096  # rows that are decoded between two checks of the size
+_SAMPLE_ROWS = 100  # enough to reach past the titles of a sheet
 _SHEET_ROWS = 2**20  # the most that the format allows
 
 
@@ -70,15 +71,23 @@ def _read_workbook(data: bytes, source: str, options: FileOptions) -> Grid:
             for sheet in book.worksheets
             if options.sheet or (sheet.sheet_state == "visible" and next(rows(sheet), None))
         ]
+        tables = [name for name in names if _has_numbers(book[name])]
+        names = tables if len(tables) == 1 and not options.sheet else names  # the rest are notes
         name = choose_part(names, options.sheet, source)
         return Grid(source, *gather(rows(book[name]), source), f"the sheet {name!r} of a workbook")
+
+
+def _has_numbers(sheet: Any) -> bool:
+    rows = itertools.islice(sheet.values, _SAMPLE_ROWS)
+    return sum(any(isinstance(value, int | float) for value in row) for row in rows) > 1
 
 
 def _read_parquet(data: bytes, source: str, options: FileOptions) -> Grid:
     import pyarrow.parquet as pq
 
-    file = pq.ParquetFile(pa.BufferReader(data))
-    meta = file.metadata
+    meta = pq.read_metadata(pa.BufferReader(data))
+    texts = [column.path for column in meta.schema if column.physical_type == "BYTE_ARRAY"]
+    file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=texts)
     check_cells(meta.num_rows * meta.num_columns, source)
     check_size(sum(meta.row_group(k).total_byte_size for k in range(meta.num_row_groups)), source)
     names = file.schema_arrow.names
@@ -87,13 +96,21 @@ def _read_parquet(data: bytes, source: str, options: FileOptions) -> Grid:
     header = ["" if names[j].startswith("__index_level_") else names[j] for j in order]
     chunks, size = [pa.array(header, pa.large_string())], 0
     for batch in file.iter_batches(_PARQUET_BATCH, use_threads=False):
-        check_size(size := size + batch.nbytes, source)
+        check_size(size := size + sum(map(_expanded_size, batch.columns)), source)
         by_column = pa.concat_arrays([_spell(batch.column(j), options) for j in order])
         chunks.append(by_column.take(np.arange(len(by_column)).reshape(len(order), -1).T.ravel()))
     cells = trimmed(pa.concat_arrays(chunks))
     cells.validate(full=True)
     labelled = True if names[order[0]] in stored else None
     return _rectangle(source, cells, len(names), "Parquet", True, labelled)
+
+
+def _expanded_size(values: pa.Array) -> int:
+    """Measure a column in which each repeated text is stored once, before writing them all out."""
+    if not pa.types.is_dictionary(values.type):
+        return int(values.nbytes)
+    lengths = pc.binary_length(pc.cast(values.dictionary, pa.large_string()))
+    return int(pc.sum(lengths.take(values.indices)).as_py() or 0)
 
 
 def _read_npy(data: bytes, source: str, options: FileOptions) -> Grid:

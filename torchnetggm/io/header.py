@@ -44,8 +44,14 @@ class Head:
         details = (self.kinds[top:wider, 0] == Kind.WORD).all()
         if wider > top and details and not self.has_number[wider] and self._is_numeric(wider + 1):
             top = wider
-        if self._has_two_headers(top) and self._repeats(top) and not self._repeats(top + 1):
-            top += 1
+        elif typical == 2 and (gaps := np.diff(self.grid.lines[self.rows[top:]]) > 1).any():
+            below = top + 1 + int(gaps.argmax())  # ...or as wide, and then a blank line ends them
+            details = (self.kinds[top:below, 0] == Kind.WORD).all()
+            if details and not self.has_number[below] and self._is_numeric(below + 1):
+                top = below if (self.kinds[below] == Kind.WORD).sum() == 2 else top
+        if self._has_two_headers(top) and not self._repeats(top + 1):
+            spans = self.filled[top] < self.filled[top + 1] and self.grid.row(self.rows[top])[0]
+            top += bool(spans or self._repeats(top))  # names of groups, each over several columns
         return top
 
     def has_units(self, top: int) -> bool:

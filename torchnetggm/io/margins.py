@@ -45,8 +45,9 @@ def without_totals(sheet: Sheet) -> Sheet:
     if len(sheet.rows) < 3 or sheet.grid.header is not None:
         return sheet
     label = next(cell for cell in sheet.grid.row(sheet.rows[-1]) if cell)
-    called = _TOTAL.fullmatch(fold(label)) and fold(label) not in map(fold, sheet.names.values())
-    if called or _is_sum(sheet):
+    if fold(label) in map(fold, sheet.names.values()):
+        return sheet  # a variable of a square matrix, whatever it is called
+    if _TOTAL.fullmatch(fold(label)) or _is_sum(sheet):
         return sheet.without_last(1, "the row of totals")
     return sheet
 

@@ -7,6 +7,7 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 import numpy as np
+import pyarrow as pa
 
 from torchnetggm.errors import InputError
 from torchnetggm.io.cells import Kind, classify
@@ -47,7 +48,7 @@ def read_network(
     if options.header is None and options.layout != "edges" and _is_bare_matrix(grid):
         options = replace(options, header=False)
     sheet = find_sheet(grid, options)
-    if _holds_edges(sheet, options):
+    if _holds_edges(sheet, options, variables):
         network = _read_edges(sheet, options, variables)
     else:
         network = _read_matrix(sheet)
@@ -77,18 +78,24 @@ def _is_bare_matrix(grid: Grid) -> bool:
     return bool((classify(first) == Kind.NUMBER).all()) and first.equals(grid.block(rows, [0]))
 
 
-def _holds_edges(sheet: Sheet, options: NetworkOptions) -> bool:
+def _holds_edges(sheet: Sheet, options: NetworkOptions, variables: Sequence[Hashable]) -> bool:
     if options.layout is not None:
         return options.layout == "edges"
     if options.source or options.target or options.weight:
         return True
-    names, kinds = list(sheet.names.values()), list(sheet.kinds.values())
-    if ends := find_end_columns(names):
-        # Variables may be called "u" and "v", but then the rest of the file is a matrix.
-        square = len(names) - len(sheet.rows) in (0, 1)
-        return not square or kinds[ends[1]] != Kind.NUMBER or "weight" in map(fold, names)
-    if kinds.count(Kind.WORD) >= 2:
-        return True
+    names, columns = list(sheet.names.values()), list(sheet.names)
+    labelled = (classify(sheet.cells(columns[0])) == Kind.WORD).any() or not names[0]
+    square = len(names) == len(sheet.rows) + labelled
+    if find_end_columns(names) and (not square or "weight" in map(fold, names)):
+        return True  # variables may be called "u" and "v", but then the file is a matrix
+    # A matrix has names in its first column only. An edge list has a second column of them.
+    seen = {names[0], *map(str, variables)}
+    for column in columns[:3]:
+        cells = sheet.cells(column).unique()
+        words = set(cells.filter(classify(cells) == Kind.WORD).to_pylist())
+        if column != columns[0] and (words & seen or sheet.kinds[column] == Kind.WORD):
+            return True
+        seen |= words
     # Numbered nodes: too long for a matrix, and without the empty corner of one.
     return len(names) in (2, 3) and len(sheet.rows) > len(names) + 1
 
@@ -125,7 +132,7 @@ def _read_edges(sheet: Sheet, options: NetworkOptions, variables: Sequence[Hasha
         sheet = find_sheet(sheet.grid, replace(options, header=False))
     source, target, weight = _edge_columns(sheet, options)
     sheet = without_footnotes(sheet) if weight is not None else sheet
-    sources, targets = sheet.text(source), sheet.text(target)
+    sources, targets = (_respell(sheet.text(end), variables) for end in (source, target))
     if weight is None:
         weights = np.ones(len(sources))
     else:
@@ -139,18 +146,34 @@ def _read_edges(sheet: Sheet, options: NetworkOptions, variables: Sequence[Hasha
                 f"{sheet.place(row, source if column is None else column)}: the cell is missing. "
                 "Fill it in, or remove the row."
             )
-    return edge_list(sources, targets, weights, sheet.grid.source, options.symmetrize)
+    network = edge_list(sources, targets, weights, sheet.grid.source, options.symmetrize)
+    note = "each counts as 1" if weight is None else f"weights are column {sheet.label(weight)!r}"
+    return replace(network, notes=(f"it lists {len(sources)} edges, and {note}",))
+
+
+def _respell(ends: list[str], variables: Sequence[Hashable]) -> list[str]:
+    """Spell each name as the data do, since its letter case may change from row to row."""
+    spellings: dict[str, list[str]] = {}
+    for variable in variables:
+        spellings.setdefault(fold(variable), []).append(str(variable))
+    unique = {
+        end: spellings[fold(end)][0] for end in set(ends) if len(spellings.get(fold(end), ())) == 1
+    }
+    return [unique.get(end, end) for end in ends]
 
 
 def _header_is_an_edge(
     sheet: Sheet, options: NetworkOptions, variables: Sequence[Hashable]
 ) -> bool:
-    """Tell whether the first of the rows of two names is a pair of variables like the rest."""
+    """Tell whether the first row, though it was taken for a header, is an edge like the rest."""
     if not sheet.has_header or options.header is not None or sheet.grid.header:
         return False
     names = list(sheet.names.values())
-    if len(names) != 2 or find_end_columns(names) or options.source or options.target:
+    if find_end_columns(names) or options.source or options.target:
         return False
+    if len(names) != 2:  # a column of weights has a word above it, or the first weight
+        is_weight = classify(pa.array(names))[-1] == Kind.NUMBER
+        return len(names) == 3 and is_weight and all(names) and not are_counts(names)
     known = [*variables, *(name for column in sheet.names for name in sheet.text(column))]
     if set(map(fold, names)) & set(map(fold, known)):
         return True
@@ -175,7 +198,8 @@ def _edge_columns(sheet: Sheet, options: NetworkOptions) -> tuple[int, int, int 
     if ends := find_end_columns([sheet.names[column] for column in spare]):
         likely = [spare[end] for end in ends]
     else:
-        likely = sorted(spare, key=lambda column: sheet.kinds[column] != Kind.WORD)
+        words = [column for column in spare if sheet.kinds[column] == Kind.WORD]
+        likely = words if len(words) >= 2 else list(spare)
     for option in ("source", "target"):
         if option not in given:
             if not likely:

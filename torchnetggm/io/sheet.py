@@ -96,7 +96,8 @@ class Sheet:
         cells = self.grid.block(self.rows, columns)
         point, comma = matches(cells, number_pattern(".")), matches(cells, number_pattern(","))
         if (point != comma).any():
-            typed = self.grid.separator is None  # its true numbers were spelt with points
+            # Numbers that a workbook stores as numbers were spelt with points.
+            typed = self.grid.separator is None and (point & matches(cells, "[.]")).any()
             return "," if comma.sum() > point.sum() and not typed else "."
         # Only cells such as 1,234 are left. Points are the norm, except between semicolons.
         doubtful = point & matches(cells, "[.,]" if self.grid.separator == ";" else ",")

@@ -99,6 +99,8 @@ def damage_reported(source: str, kind: str) -> Iterator[None]:
         yield
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(f"{source} unpacks to more than memory holds, or is damaged.") from error
     except Exception as error:
         raise InputError(
             f"{source} is a damaged or unsupported {kind} ({quote(str(error))}). Save it again."

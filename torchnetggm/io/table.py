@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from torchnetggm.errors import InputError
 from torchnetggm.io.cells import Kind, classify
@@ -76,10 +75,12 @@ def read_table(path: str | os.PathLike[str], options: TableOptions | None = None
     variables = [j for j in sheet.names if j not in labels]
     kept = [j for j in variables if j not in excluded and (chosen is None or j in chosen)]
     notes = list(sheet.notes)
+    index = (sheet.names[labels[0]] or f"column {labels[0] + 1}") if labels else None
+    notes.append(f"The index column is {quote(index)}." if labels else "There is no index column.")
     if labels[1:]:
         notes.append(f"Left out {listing(map(sheet.label, labels[1:]))}, which label the rows.")
-    if empty := [j for j in kept if chosen is None and _is_empty(sheet, j)]:
-        notes.append(f"Left out the empty columns {listing(map(sheet.label, empty))}.")
+    if empty := [j for j in kept if chosen is None and _is_idle(sheet, j)]:
+        notes.append(f"Left out {listing(map(sheet.label, empty))}, which hold no number.")
     kept = sorted(set(kept) - set(empty))
     names = _variable_names(sheet, variables, kept)
     frame = pd.DataFrame(
@@ -93,7 +94,6 @@ def read_table(path: str | os.PathLike[str], options: TableOptions | None = None
         frame = frame.loc[:, ~constant]
     if frame.shape[1] == 0:
         raise InputError(f"{path} has no column of numbers. Check `separator` and `skip_lines`.")
-    index = (sheet.names[labels[0]] or f"column {labels[0] + 1}") if labels else None
     numeric = (j for j in variables if sheet.kinds[j] in (Kind.NUMBER, Kind.GAP))
     return Table(frame, index, tuple(notes), tuple(names[j] for j in numeric))
 
@@ -178,8 +178,12 @@ def _variable_names(sheet: Sheet, variables: list[int], kept: list[int]) -> dict
     return dict(sheet.names)
 
 
-def _is_empty(sheet: Sheet, column: int) -> bool:
-    return sheet.kinds[column] == Kind.GAP and pc.all(pc.equal(sheet.cells(column), "")).as_py()
+def _is_idle(sheet: Sheet, column: int) -> bool:
+    """Tell whether a column is empty, or only repeats one word."""
+    if sheet.kinds[column] not in (Kind.GAP, Kind.WORD):
+        return False
+    spellings = set(sheet.cells(column).unique().to_pylist()) - {""}
+    return len(spellings) <= (sheet.kinds[column] == Kind.WORD)
 
 
 def _row_index(sheet: Sheet, column: int | None) -> pd.Index:
