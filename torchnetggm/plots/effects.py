@@ -61,7 +61,8 @@ def plot_edge_probability(model: GraphicalModel, network: str, *, ax: Axes | Non
     """Plot how often pairs are edges, in ten bins of a network's range.
 
     For the lasso this is the share of pairs that are edges. For a spike-and-slab it is their mean
-    edge probability, beside a line for the probability of the slab given η.
+    edge probability, beside a line for the slab's probability given η, averaged over any other
+    networks.
 
     Parameters are those of `plot_partial_correlations`.
     """
@@ -192,6 +193,12 @@ def _slab_along(model: Any, network: str) -> tuple[np.ndarray, ...]:
     grid = np.linspace(raw[index].min(), raw[index].max(), CURVE_POINTS)
     standardized = (grid - raw[index].mean()) / raw[index].std()
     # Between standardised networks, the slope of one on another is their correlation.
-    expected = np.outer(np.atleast_2d(np.corrcoef(raw))[index], standardized)
+    slopes = np.atleast_2d(np.corrcoef(raw))[index]
+    expected = np.outer(slopes, standardized)
     location, log_excess, logit = model.eta_[:, :1] + model.eta_[:, 1:] @ expected
-    return grid, location, model.prior_.s0 * (1 + np.exp(log_excess)), expit(logit)
+    # The logistic is far from linear, so average it over what the other networks add to a pair.
+    design = (raw - raw.mean(axis=1, keepdims=True)) / raw.std(axis=1, keepdims=True)
+    rest = model.eta_[2, 1:] @ (design - np.outer(slopes, design[index]))
+    levels = (np.arange(CURVE_POINTS) + 0.5) / CURVE_POINTS
+    probability = expit(logit[:, None] + np.quantile(rest, levels)).mean(axis=1)
+    return grid, location, model.prior_.s0 * (1 + np.exp(log_excess)), probability

@@ -50,9 +50,15 @@ class Nodes:
 
 
 def circle(group: np.ndarray, strength: np.ndarray) -> np.ndarray:
-    """Place nodes on the unit circle by group, with those that are strongly linked side by side."""
+    """Place nodes on the unit circle, by group.
+
+    Nodes that will be named keep their order, so that figures of two fits can be compared. Past
+    that number, those that are strongly linked go side by side, which untangles the edges.
+    """
     p = len(group)
-    rank = np.argsort(leaves_list(linkage(1 - pair_values(strength), "average")))
+    rank = np.arange(p)
+    if p > MAX_NAMES:
+        rank = np.argsort(leaves_list(linkage(1 - pair_values(strength), "average")))
     sizes = np.bincount(group)
     arcs = np.maximum(sizes, LEAST_ARC * p) + (max(GAP * p, 0.7) if len(sizes) > 1 else 0)
     starts = np.cumsum(arcs) - (arcs + sizes - 1) / 2

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from itertools import cycle
 from typing import TYPE_CHECKING
 
@@ -19,6 +20,7 @@ if TYPE_CHECKING:
 
 # Enough values of ρ for a smooth histogram, from enough draws of η to show its spread.
 PRIOR_VALUES, MIN_PRIOR_DRAWS, MAX_PRIOR_DRAWS = 200_000, 40, 500
+TRACE_POINTS = 500  # a longer chain is thinned, or the last one drawn would hide the others
 HISTOGRAM_BINS = 61  # odd, so that one bin is centred on the spike
 
 
@@ -78,7 +80,8 @@ def plot_trace(
     column = style.position_of(network, ["intercept", *model.networks_], "network")
     colours = cycle([style.BLUE, style.VERMILLION, style.GREEN, style.INK])
     for chain, colour in zip(_draws(model, parameter)[..., column], colours, strict=False):
-        ax.plot(chain, color=colour, linewidth=0.5, alpha=0.7, rasterized=True)
+        shown = np.arange(0, len(chain), math.ceil(len(chain) / TRACE_POINTS))
+        ax.plot(shown, chain[shown], color=colour, linewidth=0.5, alpha=0.7, rasterized=True)
     ax.set(xlabel="draw", ylabel=f"{parameter}\n{style.plain(network, 18)}")
     return ax
 

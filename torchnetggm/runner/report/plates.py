@@ -6,14 +6,16 @@ from itertools import pairwise
 from typing import Any
 
 import pandas as pd
+from matplotlib.axes import Axes
 
 from torchnetggm import plots
 from torchnetggm.runner.report.canvas import Plate
-from torchnetggm.runner.report.wording import CRITERIA, fitted_models, listing
+from torchnetggm.runner.report.wording import CRITERIA, fitted_models
 from torchnetggm.runner.results import Results
 from torchnetggm.spike_slab.prior import ETA_ROWS
 
-GRAPH_INCHES = 8.0
+# A graph needs the larger size once it has more variables than this.
+SMALL_GRAPH, GRAPH_INCHES = 30, (6.5, 9.0)
 SINGLE_PANEL_INCHES = 6.0
 
 
@@ -41,9 +43,8 @@ def model_plates(results: Results) -> Iterator[Plate]:
             yield _graph(results, caption, plots.plot_edge_difference, model, old, (name, old_name))
     if models and (truth := results.true_partial_correlation) is not None:
         yield _row(
-            "Estimates against the simulated truth, with a point per pair. From the left: the "
-            f"{listing(name for name, _ in models.values())}.",
-            [partial(plots.plot_recovery, model, truth) for _, model in models.values()],
+            "Each model's estimates against the simulated truth, with a point per pair.",
+            [partial(_recovery, name, model, truth) for name, model in models.values()],
         )
 
 
@@ -142,6 +143,11 @@ def residual_plates(results: Results) -> Iterator[Plate]:
     )
 
 
+def _recovery(name: str, model: Any, truth: pd.DataFrame, ax: Axes) -> Axes:
+    plots.plot_recovery(model, truth, ax=ax).set_ylabel(name)
+    return ax
+
+
 def _row(caption: str, panels: list[Any], columns: int = 3) -> Plate:
     if len(panels) == 1:
         return Plate(caption, panels, row_inches=3.2, width_inches=SINGLE_PANEL_INCHES)
@@ -151,4 +157,5 @@ def _row(caption: str, panels: list[Any], columns: int = 3) -> Plate:
 def _graph(results: Results, caption: str, plot: Any, *arguments: Any) -> Plate:
     places = {"coordinates": results.coordinates, "distances": results.distances}
     panel = partial(plot, *arguments, groups=results.groups, **places)
-    return Plate(caption, [panel], row_inches=GRAPH_INCHES - 0.5, width_inches=GRAPH_INCHES)
+    inches = GRAPH_INCHES[results.record["data"]["p"] > SMALL_GRAPH]
+    return Plate(caption, [panel], row_inches=0.85 * inches, width_inches=inches)

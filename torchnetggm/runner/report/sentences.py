@@ -38,14 +38,19 @@ def _hedged(sentence: str, converged: bool) -> str:
     return sentence if converged else f"{sentence} Do not rely on this: a fit did not converge."
 
 
+def _can_pass(results: Results) -> bool:
+    return bool(1 / (1 + results.record["permutation_test"]["permutations"]) <= LEVEL)
+
+
 def _permutations(results: Results) -> Iterator[str]:
     if (table := results.permutation_test) is None:
         return
     copies = results.record["permutation_test"]["permutations"]
-    if 1 / (1 + copies) > LEVEL:
+    if not _can_pass(results):
         yield (
             f"The permutation test is inconclusive: with {count(copies, 'permutation')}, no "
-            f"p-value can reach {LEVEL}. Run at least {round(1 / LEVEL) - 1}."
+            f"p-value can reach {LEVEL}. Run at least {round(1 / LEVEL) - 1}, since a better fit "
+            "alone is not proof that a network matters."
         )
         return
     for row in table.itertuples():
@@ -60,16 +65,21 @@ def _permutations(results: Results) -> Iterator[str]:
                 f"The network “{row.network}” matters alone, but adds no clear gain to the others"
             )
         elif given:
-            verdict = f"The network “{row.network}” matters only together with the others"
+            verdict = f"The network “{row.network}” passes only given the others"
         else:
             verdict = f"There is no evidence that the network “{row.network}” matters"
-        yield _hedged(f"{verdict} ({evidence}; {copies:,} permutations).", row.converged)
+        sentence = f"{verdict} ({evidence}; {copies:,} permutations)."
+        if (alone or given) and max(row.gain, row.gain_alone) <= 0:
+            sentence += " That is weak evidence, since adding it does not improve the fit."
+        yield _hedged(sentence, row.converged)
 
 
 def _failed(results: Results) -> set[str]:
     """Return the networks that were tested, and did not pass given the others."""
     test = results.permutation_test
-    return set() if test is None else set(test["network"][test["p_value"] > LEVEL])
+    if test is None or not _can_pass(results):
+        return set()
+    return set(test["network"][test["p_value"] > LEVEL])
 
 
 def _set_of(names: tuple[str, ...]) -> str:
@@ -84,9 +94,8 @@ def _comparison(results: Results) -> Iterator[str]:
     sentence = f"Of {len(table)} sets of networks, "
     if best["networks"]:
         gain = number(plain["criterion"] - best["criterion"])
-        sentence += (
-            f"{_set_of(best['networks'])} has the lowest {criterion}, {gain} below no network."
-        )
+        winner = _set_of(best["networks"])
+        sentence += f"{winner} has the lowest {criterion}, {gain} below the plain lasso's."
     else:
         sentence += f"none has a lower {criterion} than the plain lasso."
     if (rivals := int(table["tied"].sum()) - 1) > 0:
@@ -108,7 +117,7 @@ def _comparison(results: Results) -> Iterator[str]:
         gain = number(top["cv_score"] - plain["cv_score"])
         yield _hedged(
             f"On held-out rows {_set_of(top['networks'])} predicts best, by {gain} in "
-            "log-likelihood per row over no network."
+            "log-likelihood per row over the plain lasso."
             if top["networks"]
             else "On held-out rows no set of networks predicts better than the plain lasso.",
             table["converged"].all(),

@@ -70,11 +70,12 @@ def model_tables(results: Results) -> Iterator[Table]:
     if rows:
         yield Table(
             "The fits, against the simulated truth. The squared error is summed over the whole "
-            "matrix of partial correlations."
+            "matrix of partial correlations. False edges are a share of those reported, and "
+            "missed edges a share of the true ones."
             if known
             else "The fits. An edge joins two variables that are dependent given all the others.",
             ["Model", "Converged", "Edges"]
-            + ["Squared error", "Its edges that are false", "True edges missed"] * known,
+            + ["Squared error", "False edges", "Missed edges"] * known,
             rows,
             text_columns=2,
         )
@@ -110,8 +111,8 @@ def spike_slab_tables(results: Results) -> Iterator[Table]:
         sampler = "Gibbs sampling" if model.sampler_ == "gibbs" else f"NUTS ({model.form_} form)"
         yield Table(
             f"η, by {sampler}: {chains} × {draws:,} draws. The slab is the distribution of the "
-            "partial correlations of edges. A slope is the change in its location, log scale or "
-            "log odds for one standard deviation of a network.",
+            "partial correlations of edges. A slope is the change in its location, in the log of "
+            "its scale beyond the spike's, or in its log odds per standard deviation of a network.",
             ["Slab's", "Coefficient", "Mean", "95% interval", "R-hat", "Effective draws"],
             [
                 [
