@@ -1,0 +1,64 @@
+import argparse
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.spatial.distance import squareform
+
+from experiments import permutation_calibration
+from experiments.paper import real_tables, siggm, simulation
+from experiments.study import run_study
+from torchnetggm.datasets import make_simulation
+from torchnetggm.networks import to_pairs
+
+
+def run_quickly(study, folder, table):
+    study.main(["--quick", "--workers", "1", "--work", str(folder)])
+    return pd.read_csv(folder / "quick" / f"{table}.csv")
+
+
+def test_a_study_resumes_after_a_line_cut_short(tmp_path):
+    options = argparse.Namespace(work=tmp_path, quick=False, workers=1, scheduler=None)
+    ran = []
+
+    def square(task):
+        ran.append(task["x"])
+        return [{"square": task["x"] ** 2}]
+
+    run_study("squares", square, [{"x": 2}], options)
+    with (tmp_path / "squares.jsonl").open("a") as journal:
+        journal.write('{"task": {"x": 3}, "ro')
+    table = run_study("squares", square, [{"x": 2}, {"x": 3}], options)
+    assert (ran, list(table["square"])) == ([2, 3], [4, 9])
+
+
+def test_siggm_stops_where_its_objective_is_stationary():
+    dataset = make_simulation(10, 100, random_state=0)
+    network, nu = dataset.networks["strong"].to_numpy(), 0.5
+    mode = siggm.find_modes(dataset.data.corr().to_numpy(), network, np.array([nu]))
+    alpha, mu, eta = (
+        torch.tensor(x[0], requires_grad=True) for x in (mode.alpha, mode.mu, mode.eta)
+    )
+    size, a = to_pairs(mode.precision[0]).abs(), torch.tensor(squareform(network))
+    pairs = nu * alpha.exp() * size + (alpha - mu + eta * a) ** 2 / 20 + mu**2 / 10
+    (pairs.sum() - 29 * eta.log() + 6 * eta).backward()
+    assert mode.converged.all()
+    assert max(x.grad.abs().max() for x in (alpha, mu, eta)) < 5e-3
+
+
+def test_the_simulation_sets_every_method_beside_the_papers_row(tmp_path):
+    table = run_quickly(simulation, tmp_path, "simulation")
+    assert len(table) == 15
+    assert (table["squared_error"] < 10 * table["paper_squared_error"]).all()
+
+
+def test_the_real_tables_have_every_subset_and_network(tmp_path, real_data):
+    table = run_quickly(real_tables, tmp_path, "real_subsets")
+    assert len(table) == 2 * (4 + 8)
+    assert table[["value", "cv_score", "paper_value"]].notna().all(axis=None)
+    assert len(pd.read_csv(tmp_path / "quick" / "permutation_tests.csv")) == 5
+
+
+def test_the_calibration_reports_its_three_tests(tmp_path):
+    table = run_quickly(permutation_calibration, tmp_path, "permutation_calibration")
+    assert list(table["simulated_data_sets"]) == [1, 1, 1]

@@ -1,0 +1,77 @@
+import multiprocessing
+import os
+from collections import Counter
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
+
+import pytest
+import torch
+from distributed import Client, LocalCluster
+
+from torchnetggm import InputError
+from torchnetggm.parallel import Workers, inside_worker, local_workers, map_tasks, run_tasks
+
+
+@pytest.fixture(scope="module", params=["here", "pool", "dask"])
+def executor(request):
+    if request.param == "here":
+        yield None
+    elif request.param == "pool":
+        with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+            yield pool
+    else:
+        cluster = LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+        )
+        with cluster, Client(cluster) as client:
+            yield client
+
+
+def test_results_come_in_the_order_of_the_tasks_and_use_one_thread(executor):
+    def job(shared, task):
+        return shared * task, torch.get_num_threads()
+
+    results = map_tasks(job, range(7), shared=10, executor=executor)
+    assert results == [(10 * task, 1) for task in range(7)]
+
+
+def test_shared_data_reaches_each_worker_once(executor):
+    class Stamped:
+        stamp = None
+
+        def __getstate__(self):
+            return True
+
+        def __setstate__(self, state):
+            self.stamp = os.urandom(8)
+
+    with Workers(executor, Stamped()) as workers:
+        seen = {
+            arrival
+            for _ in range(3)
+            for arrival in workers.map(lambda shared, _: (os.getpid(), shared.stamp), range(8))
+        }
+    assert set(Counter(pid for pid, _ in seen).values()) == {1}
+
+
+def test_a_failure_raises_unless_it_is_to_become_a_result(executor):
+    def job(_, task):
+        return 6 // task
+
+    with pytest.raises(ZeroDivisionError):
+        map_tasks(job, [1, 0, 2], executor=executor)
+    results = run_tasks(job, [1, 0, 2], executor=executor, on_error=lambda _, error: type(error))
+    assert dict(results) == {0: 6, 1: ZeroDivisionError, 2: 3}
+
+
+def test_only_a_worker_counts_as_one(executor):
+    assert map_tasks(lambda *_: inside_worker(), [0], executor=executor) == [executor is not None]
+
+
+def test_a_worker_that_dies_is_an_error_and_not_a_hang():
+    with local_workers(2) as pool, pytest.raises(BrokenExecutor):
+        map_tasks(lambda *_: os._exit(1), [0], executor=pool)
+
+
+def test_a_number_is_no_executor():
+    with pytest.raises(InputError, match="executor must be"):
+        Workers(4)
