@@ -18,7 +18,7 @@ from torchnetggm.errors import InputError
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 
-_RESUME = "What was finished is kept, and the same command continues from there."
+_RESUME = "What was finished is kept, and the same command continues from there (without --fresh)."
 _EPILOG = """\
 examples:
   torchnetggm --examples
@@ -64,7 +64,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         help="change a key of the config, such as seed=1; the value null removes the key",
     )
     add("--check", action="store_true", help="check the config and its input, and fit nothing")
-    add("--fresh", action="store_true", help="fit again what the output folder already holds")
+    add("--fresh", action="store_true", help="start over, in place of reusing or continuing")
     add(
         "--examples",
         nargs="?",

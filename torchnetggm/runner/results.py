@@ -7,6 +7,7 @@ an entry there, so a folder always describes itself truthfully. docs/results.md 
 from __future__ import annotations
 
 import json
+from collections.abc import Iterable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -134,6 +135,11 @@ def read_record(folder: Path) -> dict[str, Any]:
             f"{FORMAT_VERSION}. Upgrade torchnetggm."
         )
     return dict(record)
+
+
+def set_name(networks: Iterable[str]) -> str:
+    """Name a set of networks in one cell of a table."""
+    return " + ".join(networks) or "(none)"
 
 
 def _read_context(path: Path) -> dict[str, Any]:

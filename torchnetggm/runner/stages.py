@@ -76,9 +76,9 @@ def plan_stages(config: Config, inputs: Inputs) -> list[Stage]:
     return stages
 
 
-def check_stages(stages: list[Stage], config: Config, inputs: Inputs) -> None:
+def check_stages(config: Config, inputs: Inputs) -> None:
     """Refuse now any setting that a stage would refuse once its turn came."""
-    for stage in stages:
+    for stage in plan_stages(config, inputs):
         with blaming(stage.name):
             if stage.name in ("comparison", "permutation_test") and not inputs.networks:
                 raise InputError("it needs at least one network. Add one, or remove the section.")

@@ -17,7 +17,7 @@ from torchnetggm.io.archive import write_archive
 from torchnetggm.metrics import recovery
 from torchnetggm.runner.config import Config
 from torchnetggm.runner.inputs import Inputs
-from torchnetggm.runner.results import CONTEXT, CONTEXT_KIND, RECORD, STAGE_FILES
+from torchnetggm.runner.results import CONTEXT, CONTEXT_KIND, RECORD, STAGE_FILES, set_name
 from torchnetggm.runner.stages import Stage
 
 # XML has no way to write these, not even escaped.
@@ -123,7 +123,7 @@ def _flat(table: pd.DataFrame, networks: list[str]) -> pd.DataFrame:
         ],
         columns=["intercept", *(f"slope_{name}" for name in networks)],
     )
-    flat = table.assign(networks=[" + ".join(names) or "(none)" for names in table["networks"]])
+    flat = table.assign(networks=table["networks"].map(set_name))
     return flat.drop(columns=["beta", "cv_beta"], errors="ignore").join(betas)
 
 

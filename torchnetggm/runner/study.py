@@ -71,7 +71,7 @@ class Study:
     def check(self) -> None:
         """Refuse settings that do not suit the input, without fitting anything."""
         with collect_warnings():  # loading the input has raised them already
-            check_stages(plan_stages(self.config, self.inputs), self.config, self.inputs)
+            check_stages(self.config, self.inputs)
 
     def run(self, folder: OutputFolder, terminal: Terminal, cluster: Executor = None) -> Results:
         """Do what is not yet in `folder`, and write the report."""

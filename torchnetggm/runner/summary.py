@@ -4,10 +4,8 @@ from typing import Any
 
 from torchnetggm.runner.inputs import Inputs
 from torchnetggm.runner.report import findings
-from torchnetggm.runner.results import Results
+from torchnetggm.runner.results import Results, set_name
 from torchnetggm.runner.terminal import Terminal
-
-_MODELS = {"plain_glasso": "lasso, no networks", "glasso": "lasso", "spike_slab": "spike-and-slab"}
 
 
 def print_understood(inputs: Inputs, terminal: Terminal) -> None:
@@ -29,61 +27,55 @@ def print_summary(results: Results, terminal: Terminal) -> None:
     terminal.heading("Results, on simulated data" if record["data"]["simulated"] else "Results")
     for sentence in findings(results):
         terminal.say(f"- {sentence}")
-    for print_table in (_models, _comparison, _permutations):
-        print_table(record, terminal)
+    _print_coefficients(record, terminal)
+    if "comparison" in record:
+        _print_comparison(record["comparison"], terminal)
     if record["warnings"]:
         terminal.say("")
     for sentence in record["warnings"]:
         terminal.warn(sentence)
 
 
-def _models(record: dict[str, Any], terminal: Terminal) -> None:
-    models = {title: record[stage] for stage, title in _MODELS.items() if stage in record}
-    columns = [("n_edges", "edges", ",d"), ("criterion", "criterion", ",.1f")]
-    columns += [
-        ("squared_error", "squared error", ".3f"),
-        ("false_discovery_rate", "false edges", ".0%"),
-        ("false_negative_rate", "true edges missed", ".0%"),
-    ]
-    rows = [{**entry, **entry.get("recovery", {})} for entry in models.values()]
-    _print(terminal, "model", list(models), rows, columns)
+def _print_coefficients(record: dict[str, Any], terminal: Terminal) -> None:
+    """Print β and the posterior mean of η, with a column for each network."""
+    rows = {}
+    if lasso := record.get("glasso"):
+        rows[_flagged("lasso: log penalty", lasso)] = lasso["beta"]
+    if model := record.get("spike_slab"):
+        rows |= {_flagged(f"slab: {name}", model): means for name, means in model["eta"].items()}
+    if rows:
+        terminal.table(
+            ["coefficients", "intercept", *record["networks"]],
+            (
+                [name, *(_figure(each, ".3f") for each in row.values())]
+                for name, row in rows.items()
+            ),
+        )
 
 
-def _comparison(record: dict[str, Any], terminal: Terminal) -> None:
-    rows = record.get("comparison", {}).get("rows", [])
-    names = [" + ".join(row["networks"]) or "(none)" for row in rows]
-    columns = [("criterion", "criterion", ",.1f"), ("n_edges", "edges", ",d")]
-    _print(terminal, "networks", names, rows, [*columns, ("cv_score", "held-out score", ",.3f")])
-
-
-def _permutations(record: dict[str, Any], terminal: Terminal) -> None:
-    rows = record.get("permutation_test", {}).get("rows", [])
-    columns = [("p_value_alone", "p, alone", ".3f"), ("p_value", "p, given the others", ".3f")]
-    _print(terminal, "network", [row["network"] for row in rows], rows, columns)
-
-
-def _print(
-    terminal: Terminal,
-    title: str,
-    names: list[str],
-    rows: list[dict[str, Any]],
-    columns: list[tuple[str, str, str]],
-) -> None:
-    """Print those of the (key, heading, format) `columns` that some row has."""
-    if not rows:
-        return
-    columns = [column for column in columns if any(column[0] in row for row in rows)]
-    terminal.say("")
+def _print_comparison(comparison: dict[str, Any], terminal: Terminal) -> None:
+    rows = comparison["rows"]
+    columns = {
+        "criterion": (comparison["criterion_name"].upper(), ",.2f"),
+        "n_edges": ("edges", ",d"),
+    }
+    if "cv_score" in rows[0]:
+        columns["cv_score"] = ("held-out score", ",.3f")
     terminal.table(
-        [title, *(heading for _, heading, _ in columns)],
+        ["networks", *(heading for heading, _ in columns.values())],
         (
             [
-                name if row["converged"] else f"{name} (not converged)",
-                *(
-                    "" if row.get(key) is None else format(row[key], form)
-                    for key, _, form in columns
-                ),
+                _flagged(set_name(row["networks"]), row),
+                *(_figure(row[key], form) for key, (_, form) in columns.items()),
             ]
-            for name, row in zip(names, rows, strict=True)
+            for row in rows
         ),
     )
+
+
+def _flagged(name: str, fit: dict[str, Any]) -> str:
+    return name if fit["converged"] else f"{name} (not converged)"
+
+
+def _figure(value: float | None, form: str) -> str:
+    return "" if value is None else format(value, form)

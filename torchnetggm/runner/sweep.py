@@ -20,7 +20,7 @@ from torchnetggm.parallel import Executor, run_tasks
 from torchnetggm.runner.config import Config, Plan, Point
 from torchnetggm.runner.inputs import INPUT_SECTIONS, Inputs, load_inputs
 from torchnetggm.runner.output import SWEEP_TABLE, OutputFolder, open_output
-from torchnetggm.runner.results import ALL_FILES, REPORT, STAGE_FILES, read_record
+from torchnetggm.runner.results import ALL_FILES, REPORT, STAGE_FILES, read_record, set_name
 from torchnetggm.runner.study import Study
 from torchnetggm.runner.terminal import Terminal
 
@@ -89,11 +89,13 @@ class Sweep:
         return self._store_table(folder)
 
     def _checked(self, point: Point) -> Study:
-        if (key := _input_key(point.config)) not in self.inputs:
-            self.inputs[key] = load_inputs(point.config)
-        study = Study(point.config, self.inputs[key], self._command)
-        study.check()
-        return study
+        config = point.config
+        if (key := _input_key(config)) not in self.inputs:
+            self.inputs[key] = load_inputs(config)
+        if config.cluster and config.cluster.scheduler:  # its workers' GPUs need not be here
+            config = config.model_copy(update={"device": "cpu"})
+        Study(config, self.inputs[key], self._command).check()
+        return Study(point.config, self.inputs[key], self._command)
 
     def _task(self, name: str, folder: OutputFolder, *, remote: bool) -> _Task:
         config, path = self._points[name].config, folder.path / name
@@ -191,7 +193,7 @@ def _headline(record: dict[str, Any]) -> dict[str, Any]:
         row |= {f"beta_{term}": value for term, value in lasso["beta"].items()}
     for subset in record.get("comparison", {}).get("rows", []):
         if subset["preferred"]:
-            row["preferred"] = " + ".join(subset["networks"]) or "(none)"
+            row["preferred"] = set_name(subset["networks"])
     for test in record.get("permutation_test", {}).get("rows", []):
         row[f"p_value_{test['network']}"] = test["p_value"]
     if model := record.get("spike_slab"):

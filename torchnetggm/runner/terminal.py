@@ -19,8 +19,8 @@ from rich.text import Text
 
 from torchnetggm.progress import Progress
 
-# Seconds between progress lines in a log file, where a bar cannot be redrawn.
-LOG_INTERVAL = 20.0
+# Seconds before the first progress line and between later ones, where a bar cannot be redrawn.
+LOG_DELAY, LOG_INTERVAL = 2.0, 20.0
 # A log has no width of its own, and a table should not be squeezed into rich's default of 80.
 LOG_WIDTH = 160
 
@@ -37,10 +37,8 @@ class Terminal:
 
     def say(self, text: str, style: str = "") -> None:
         """Print text as it is. Lines are not broken, so that paths can be copied."""
-        encoding = self._console.encoding
-        text = "\n".join(map(printable, text.split("\n")))
-        text = text.encode(encoding, "backslashreplace").decode(encoding)
-        self._console.print(Text(text, style=style), soft_wrap=True)
+        for line in text.split("\n"):
+            self._console.print(self._plain(line), style=style, soft_wrap=True)
 
     def heading(self, text: str) -> None:
         """Start a section."""
@@ -54,10 +52,12 @@ class Terminal:
         """Print a table whose first column holds names and whose others hold figures."""
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for position, title in enumerate(header):
-            justify = "right" if position else "left"
-            table.add_column(self._cell(title), justify=justify, overflow="fold")  # type: ignore[arg-type]
+            table.add_column(
+                self._plain(title), justify="right" if position else "left", overflow="fold"
+            )
         for row in rows:
-            table.add_row(*map(self._cell, row))
+            table.add_row(*map(self._plain, row))
+        self._console.line()
         self._console.print(table)
 
     @contextmanager
@@ -78,13 +78,12 @@ class Terminal:
 
             def draw(label: str, done: int, total: int) -> None:
                 left = pace.time_left(label, done, total)
-                bars.update(
-                    bar, description=printable(label), completed=done, total=total, left=left
-                )
+                name = self._plain(label).plain
+                bars.update(bar, description=name, completed=done, total=total, left=left)
 
             yield draw
 
-    def _cell(self, text: str) -> Text:
+    def _plain(self, text: str) -> Text:
         encoding = self._console.encoding
         return Text(printable(text).encode(encoding, "backslashreplace").decode(encoding))
 
@@ -111,12 +110,12 @@ class _Pace:
 
 
 class _ProgressLog:
-    """Writes a line as soon as there is an estimate, and from then on at intervals."""
+    """Writes a line at intervals, and none for work that is over in a moment."""
 
     def __init__(self, terminal: Terminal, pace: _Pace) -> None:
         self._terminal = terminal
         self._pace = pace
-        self._due = 0.0
+        self._due = time.monotonic() + LOG_DELAY
 
     def __call__(self, label: str, done: int, total: int) -> None:
         left = self._pace.time_left(label, done, total)

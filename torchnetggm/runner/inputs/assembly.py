@@ -160,7 +160,7 @@ def _keep_groups(
     wanted = locate(config.data.groups, list(groups.dropna().unique()), "data.groups", "the groups")
     kept = groups.index[groups.isin(wanted)]
     source = replace(source, dataset=source.dataset.select(kept))
-    return source, Attributes(attributes.table.loc[kept])
+    return source, replace(attributes, table=attributes.table.loc[kept])
 
 
 def _describe_steps(steps: PreprocessConfig) -> list[str]:

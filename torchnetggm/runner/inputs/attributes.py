@@ -1,5 +1,6 @@
 """The ``variables`` section: what is known of each variable, such as its sector or its place."""
 
+import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
@@ -7,19 +8,26 @@ from fnmatch import fnmatchcase
 import pandas as pd
 
 from torchnetggm.datasets import Dataset
-from torchnetggm.errors import InputError
+from torchnetggm.errors import InputError, InputWarning
 from torchnetggm.io import FileOptions, read_records
 from torchnetggm.io.labels import are_counts, check_distinct, find_labels, listing
 from torchnetggm.runner.config import Config
 from torchnetggm.runner.config.sources import CoordinatesConfig, VariablesConfig
 from torchnetggm.runner.inputs.provenance import Provenance, locate
 
+# A number that moves by less than this share of its column's range was only rounded differently.
+_ROUNDING = 1e-6
+
 
 @dataclass(frozen=True)
 class Attributes:
-    """A table with a row per variable, whose columns a config refers to by name."""
+    """A table with a row per variable, whose columns a config refers to by name.
+
+    `varying` names the columns of a long table that have more than one value for some variable.
+    """
 
     table: pd.DataFrame
+    varying: frozenset[Hashable] = frozenset()
 
     def column(self, name: str, key: str) -> pd.Series:
         """Return the column that the config's `key` names."""
@@ -27,11 +35,11 @@ class Attributes:
 
     def matching(self, patterns: Sequence[str], key: str) -> pd.DataFrame:
         """Return the columns that `patterns` name, in which ``*`` stands for any text."""
-        found: list[Hashable] = []
+        found: list[str] = []
         for pattern in patterns:
-            matches = [name for name in self.table if fnmatchcase(str(name), pattern)]
-            found += matches or self._locate([pattern], key)
-        return self.table[list(dict.fromkeys(found))]
+            columns = map(str, self.table.columns)
+            found += [name for name in columns if fnmatchcase(name, pattern)] or [pattern]
+        return self.table[self._locate(list(dict.fromkeys(found)), key)]
 
     def places(self, coordinates: CoordinatesConfig, key: str) -> pd.DataFrame:
         """Return two columns, named ``longitude`` and ``latitude`` or else ``x`` and ``y``."""
@@ -40,7 +48,15 @@ class Attributes:
 
     def _locate(self, names: Sequence[str], key: str) -> list[Hashable]:
         what = "the columns that describe the variables, from variables.path or a long table"
-        return locate(names, list(self.table.columns), key, what)
+        found = locate(names, list(self.table.columns), key, what)
+        if varying := [name for name in found if name in self.varying]:
+            warnings.warn(
+                f"{key} uses {listing(varying)}, in which some variable has several values. Its "
+                "first is used. To choose others, give a row per variable in variables.path.",
+                InputWarning,
+                stacklevel=2,
+            )
+        return found
 
 
 def load_attributes(
@@ -51,17 +67,17 @@ def load_attributes(
     provenance: Provenance,
 ) -> Attributes:
     """Gather the columns of ``variables.path``, or else of the long table, and the data set's."""
-    names = dataset.data.columns
+    names, varying = dataset.data.columns, frozenset[Hashable]()
     if config.variables.path is not None:
         table = _read(config.variables, label_columns(config), provenance)
         table = _line_up(table, list(names), variables, config.variables, provenance)
     elif long is not None:
-        by_variable = long.groupby(level=0, sort=False)
-        table = by_variable.first().loc[names, (by_variable.nunique() <= 1).all()]
+        table = long.groupby(level=0, sort=False).first().loc[names]
+        varying = frozenset(name for name, column in long.items() if _varies(column))
     else:
         table = pd.DataFrame(index=names)
     table = pd.concat([table, dataset.groups, dataset.coordinates], axis=1)
-    return Attributes(table.loc[:, ~table.columns.duplicated()])
+    return Attributes(table.loc[:, ~table.columns.duplicated()], varying)
 
 
 def label_columns(config: Config) -> list[str]:
@@ -70,6 +86,14 @@ def label_columns(config: Config) -> list[str]:
     labels = [network.label for network in (config.networks or {}).values()]
     named = (config.variables.group, merge and merge.within, *labels)
     return list(dict.fromkeys(name for name in named if isinstance(name, str)))
+
+
+def _varies(column: pd.Series) -> bool:
+    by_variable = column.groupby(level=0, sort=False)
+    if not pd.api.types.is_float_dtype(column):
+        return bool(by_variable.nunique().max() > 1)
+    spread = (by_variable.max() - by_variable.min()).max()
+    return bool(spread > _ROUNDING * (column.max() - column.min()))
 
 
 def _read(section: VariablesConfig, labels: list[str], provenance: Provenance) -> pd.DataFrame:

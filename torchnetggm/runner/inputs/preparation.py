@@ -1,6 +1,6 @@
 """The ``preprocess`` section. Steps that learn from rows are kept apart, to be redone per fold."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -65,7 +65,7 @@ def merge_regions(
     for axis, name in {"population": merge.population, **coordinates.axes}.items():
         table[attributes.column(name, key).name] = merged.regions[axis]
     provenance.notes.append(f"Merging small regions left {len(table)} of {len(regions)}.")
-    return merged, Attributes(table)
+    return merged, replace(attributes, table=table)
 
 
 def prepare(config: Config, source: Source, merged: MergedRegions | None) -> Prepared:

@@ -1,0 +1,147 @@
+"""A real Dask scheduler and two worker processes, on loopback, against this process alone."""
+
+import os
+import signal
+import subprocess
+import sys
+import time
+from contextlib import contextmanager
+from pathlib import Path
+
+import pandas as pd
+import psutil
+import pytest
+
+from tests.runner.project import CHEAP, Project
+from torchnetggm import load_results
+from torchnetggm.io import read_own_csv
+from torchnetggm.runner.cluster import open_cluster, worker_environments
+from torchnetggm.runner.config import ClusterConfig
+from torchnetggm.runner.terminal import Terminal
+
+distributed = pytest.importorskip("distributed")
+
+ROOT = Path(__file__).parents[2]
+PATIENCE = 300  # seconds: only ever reached by a test that is about to fail
+JOBS = {
+    "sweep": {"glasso": CHEAP, "sweep": {"glasso.criterion": ["bic", "ebic"], "seed": [0, 1, 2]}},
+    "search": {"glasso": {"search": "bayesopt", "evaluations": 60, "batch_size": 6}},
+}
+# What a job leaves once some of its work is safe.
+SIGN_OF_PROGRESS = {"sweep": "criterion-*/results.json", "search": "checkpoints/glasso-*.npz"}
+
+
+@pytest.fixture(scope="module")
+def client():
+    class SkipFigures(distributed.WorkerPlugin):
+        def setup(self, worker):
+            from torchnetggm.runner import study
+
+            study.write_report = lambda results, path: path.write_text("report")
+
+    with open_cluster(ClusterConfig(workers=2), Terminal(quiet=True)) as client:
+        client.register_plugin(SkipFigures())
+        yield client
+
+
+@pytest.fixture(scope="module")
+def references():
+    return {}
+
+
+@pytest.fixture(params=JOBS)
+def job(request, project, run, client, references, tmp_path_factory):
+    """A job's config for the cluster, with what the job gives in this process alone."""
+    name = request.param
+    if name not in references:
+        alone = Project(tmp_path_factory.mktemp(name))
+        assert run(alone.config(**JOBS[name])).status == 0
+        references[name] = outcome(alone.output)
+    client.wait_for_workers(2, timeout=PATIENCE)
+    config = project.config(**JOBS[name], cluster={"scheduler": client.scheduler.address})
+    return name, config, references[name]
+
+
+def outcome(folder):
+    """Every solve of every search, the edges and, for a sweep, its table."""
+    tables = {}
+    for record in sorted(folder.rglob("results.json")):
+        model, name = load_results(record.parent).glasso, record.parent.name
+        tables |= {(name, "solves"): model.search_history_, (name, "edges"): model.edges_}
+    if (folder / "sweep.csv").exists():
+        tables["sweep"] = read_own_csv(folder / "sweep.csv").drop(columns="seconds")
+    return tables
+
+
+def assert_same(folder, expected):
+    found = outcome(folder)
+    assert found.keys() == expected.keys() != set()
+    for name, table in expected.items():
+        pd.testing.assert_frame_equal(found[name], table, check_exact=True)
+
+
+def tasks_done(client):
+    return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
+
+
+def test_workers_give_the_results_of_one_process(job, project, run, client):
+    _, config, expected = job
+    before = tasks_done(client)
+    assert run(config).status == 0
+    assert tasks_done(client) - before >= 6
+    assert_same(project.output, expected)
+
+
+def test_so_they_do_when_the_client_is_killed_and_started_again(job, project, run):
+    name, config, expected = job
+    command = [sys.executable, "-m", "torchnetggm.run", str(config)]
+    with subprocess.Popen(command, cwd=ROOT, stdout=subprocess.DEVNULL) as process:
+        deadline = time.monotonic() + PATIENCE
+        while process.poll() is None and time.monotonic() < deadline:
+            if any(project.output.glob(SIGN_OF_PROGRESS[name])):
+                break
+            time.sleep(0.005)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    done = run(config)
+    assert done.status == 0
+    if name == "search":
+        assert "resumed from its checkpoint" in done.out
+    else:
+        assert 0 < done.out.count(": done") < 6
+    assert_same(project.output, expected)
+
+
+def test_so_they_do_when_a_worker_is_killed(job, project, run, client, monkeypatch):
+    _, config, expected = job
+    alive = client.run(os.getpid)
+
+    def kill_one(label, done, total):
+        if done >= 1 and len(alive) == 2:
+            holders = client.has_what()
+            os.kill(alive.pop(max(alive, key=lambda name: len(holders[name]))), signal.SIGKILL)
+
+    monkeypatch.setattr(Terminal, "progress", contextmanager(lambda _: (yield kill_one)))
+    assert run(config).status == 0
+    assert len(alive) == 1
+    assert_same(project.output, expected)
+
+
+def test_a_local_cluster_listens_on_loopback_alone(client):
+    client.wait_for_workers(2, timeout=PATIENCE)
+    processes = map(psutil.Process, [os.getpid(), *client.run(os.getpid).values()])
+    sockets = [socket for process in processes for socket in process.net_connections()]
+    listening = {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
+    assert listening == {"127.0.0.1"}
+
+
+def test_an_address_that_is_no_schedulers_is_bad_input(project, run):
+    done = run(project.config(cluster={"scheduler": "nonsense://127.0.0.1:1"}))
+    assert done.status == 2
+    assert "cluster.scheduler" in done.err
+
+
+def test_each_worker_sees_one_gpu():
+    seen = [each["CUDA_VISIBLE_DEVICES"] for each in worker_environments(3, ["2", "5"])]
+    assert seen == ["2", "5", "2"]
+    assert worker_environments(2, []) == [{}, {}]
