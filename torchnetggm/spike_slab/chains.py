@@ -1,5 +1,6 @@
 """One segment of one chain: the unit of work that goes to a thread or a worker."""
 
+from concurrent.futures import BrokenExecutor
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchnetggm.spike_slab.summary import Recording, Summary
 _NUMBERS_AT_ONCE = 2**20  # of ρ, between summaries: 8 MB, and a few times that while summing
 
 
-class ChainError(RuntimeError):
+class ChainError(BrokenExecutor):
     """A chain cannot go on."""
 
 

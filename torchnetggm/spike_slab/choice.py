@@ -8,11 +8,7 @@ import torch
 from torchnetggm.seeding import derive_seed
 from torchnetggm.spike_slab.gibbs import GibbsKernel
 from torchnetggm.spike_slab.kernel import Kernel, Point, Target
-from torchnetggm.spike_slab.nuts import NutsKernel, choose_form
-
-NUTS_ON_CPU = range(21, 61)
-"""The p at which ``"auto"`` considers NUTS on a CPU. Above, it is too slow. Below, the data
-leave η so diffuse that it does not mix."""
+from torchnetggm.spike_slab.nuts import NutsKernel, choose_form, suits_nuts
 
 _PILOT_ROUNDS, _PILOT_DRAWS = 6, 10  # the first half is the pilot's warm-up
 
@@ -36,7 +32,7 @@ def choose_kernel(
 ) -> Kernel:
     """The kernel that `request` comes to."""
     needs_nuts = request.wants_nuts or (request.sampler == "auto" and device.type == "cuda")
-    if not needs_nuts and (request.sampler == "gibbs" or target.p not in NUTS_ON_CPU):
+    if not needs_nuts and (request.sampler == "gibbs" or not suits_nuts(target)):
         return GibbsKernel()
     if needs_nuts and request.form != "auto":
         return NutsKernel(request.form, request.svi_steps)

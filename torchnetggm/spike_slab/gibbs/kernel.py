@@ -11,7 +11,7 @@ from torchnetggm.spike_slab.kernel import Draws, Lengths, Point, State, Target
 from torchnetggm.spike_slab.prior import Mixture
 
 # Small problems have cheap sweeps and a diffuse η, so each of their draws gets many sweeps.
-_VISITS_PER_DRAW, _FEWEST_SWEEPS, _MOST_SWEEPS = 6_000, 6, 60
+_VISITS_PER_DRAW, _FEWEST_SWEEPS, _MOST_SWEEPS = 4_000, 6, 30
 _SPIKE_PERIOD = 6  # sweeps between moves within the spike
 _SEGMENT_VISITS = 2e7  # of pairs: a few seconds of work
 
