@@ -6,6 +6,7 @@ where a force-directed layout would give a hairball.
 
 import textwrap
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -87,9 +88,11 @@ def draw_nodes(ax: Axes, nodes: Nodes) -> list[Line2D]:
     p = len(nodes.names)
     ax.set_axis_off()
     ax.set_aspect("equal")
+    half_width = _half_width(ax)
+    size = float(np.clip((0.2 if nodes.is_map else 0.3) * half_width / np.sqrt(p), 2, 9))
     handles = []
     for index in range(nodes.group.max() + 1):
-        look = {
+        look: dict[str, Any] = {
             "color": style.GROUP_COLOURS[index % len(style.GROUP_COLOURS)]
             if nodes.group_names
             else style.INK,
@@ -97,7 +100,6 @@ def draw_nodes(ax: Axes, nodes: Nodes) -> list[Line2D]:
             "linestyle": "",
             "markeredgewidth": 0,
         }
-        size = np.clip((45 if nodes.is_map else 80) / np.sqrt(p), 2, 9)
         ax.plot(*nodes.places[nodes.group == index].T, markersize=size, zorder=3, **look)
         if nodes.group_names:
             handles.append(Line2D([], [], label=style.plain(nodes.group_names[index]), **look))
@@ -105,23 +107,33 @@ def draw_nodes(ax: Axes, nodes: Nodes) -> list[Line2D]:
         _name_on_map(ax, nodes)
     elif p <= MAX_NAMES:
         names = [style.plain(name, 18) for name in nodes.names]
-        _name_round_circle(ax, nodes.places, names, 9 if p <= MAX_NAMES / 2 else 7.5)
+        _name_round_circle(ax, nodes.places, names, np.clip(2.2 * half_width / p, 5, 9), size)
     elif 1 < len(nodes.group_names) <= 1 / LEAST_ARC:
         middles = [nodes.places[nodes.group == index].mean(axis=0) for index in range(len(handles))]
         names = [textwrap.fill(style.plain(name), 15) for name in nodes.group_names]
-        _name_round_circle(ax, np.array(middles), names, 9)
+        _name_round_circle(ax, np.array(middles), names, min(half_width / 20, 9), size)
         return []
     return handles if len(handles) <= MAX_LEGEND_GROUPS else []
 
 
-def _name_round_circle(ax: Axes, places: np.ndarray, names: list[str], fontsize: float) -> None:
+def _half_width(ax: Axes) -> float:
+    """Return the radius, in points, of the largest circle that the axes can hold."""
+    return float(min(ax.bbox.size) / 2 * 72 / ax.figure.dpi)
+
+
+def _name_round_circle(
+    ax: Axes, places: np.ndarray, names: list[str], fontsize: float, node_size: float
+) -> None:
     """Write names along the radii, and leave a margin for the longest."""
+    gap = node_size / 2 + 4  # points
     for (x, y), name in zip(places, names, strict=True):
         angle = np.arctan2(y, x)
-        ax.text(
-            1.05 * np.cos(angle),
-            1.05 * np.sin(angle),
+        outwards = np.array([np.cos(angle), np.sin(angle)])
+        ax.annotate(
             name,
+            tuple(outwards),
+            tuple(gap * outwards),
+            textcoords="offset points",
             rotation=np.degrees(angle) + (180 if x < 0 else 0),
             rotation_mode="anchor",
             ha="right" if x < 0 else "left",
@@ -130,8 +142,7 @@ def _name_round_circle(ax: Axes, places: np.ndarray, names: list[str], fontsize:
             in_layout=False,
         )
     longest = max(len(line) for name in names for line in name.split("\n"))
-    half_width = min(ax.bbox.size) / 2 * 72 / ax.figure.dpi  # in points
-    limit = 1.08 / max(1 - LETTER_WIDTH * fontsize * longest / half_width, 0.4)
+    limit = 1.02 / max(1 - (gap + LETTER_WIDTH * fontsize * longest) / _half_width(ax), 0.4)
     ax.set(xlim=(-limit, limit), ylim=(-limit, limit))
 
 

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.collections import PathCollection
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
@@ -91,7 +92,7 @@ def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 
         handletextpad=0.5,
     )
     for handle in legend.legend_handles:
-        if hasattr(handle, "set_sizes"):  # a cloud's own points may be too faint to see
+        if isinstance(handle, PathCollection):  # a cloud's own points may be too faint to see
             handle.set(sizes=[22], alpha=1)
 
 

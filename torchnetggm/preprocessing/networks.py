@@ -3,7 +3,7 @@
 Each network is a symmetric DataFrame with the variables' names on both axes and a zero diagonal.
 """
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Literal
 
 import numpy as np
@@ -26,7 +26,7 @@ Transform = Literal["log", "log1p", "inverse_log"]
 
 # Each transform, the value that its input must exceed, and what to do where it does not.
 # 1 / log is finite at 0 and below 1, but there it would rank the closest pairs as the farthest.
-_TRANSFORMS = {
+_TRANSFORMS: dict[str, tuple[Callable[[pd.DataFrame], pd.DataFrame], int, str]] = {
     "log": (np.log, 0, "Use log1p where there are zeros."),
     "log1p": (np.log1p, -1, "Shift the values, or leave them untransformed."),
     "inverse_log": (

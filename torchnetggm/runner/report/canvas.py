@@ -6,10 +6,12 @@ import math
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.layout_engine import ConstrainedLayoutEngine
 
 from torchnetggm.errors import InputError, InputWarning
 from torchnetggm.plots.style import VERMILLION
@@ -57,19 +59,18 @@ def draw(plate: Plate) -> Figure:
     """Draw the panels in a grid, with one legend for all of them."""
     columns = min(plate.columns, len(plate.panels))
     rows = math.ceil(len(plate.panels) / columns)
-    width = plate.width_inches
-    figure = Figure((width, rows * plate.row_inches + 0.5), layout="constrained")
-    figure.get_layout_engine().set(wspace=0.05, hspace=0.05)
+    size = (plate.width_inches, rows * plate.row_inches + 0.5)  # with room for the legend
+    figure = Figure(size, layout=ConstrainedLayoutEngine(wspace=0.05, hspace=0.05))
     for index, panel in enumerate(plate.panels):
         panel(ax=figure.add_subplot(rows, columns, index + 1))
     if len(plate.panels) > 1:
-        entries = {}
+        entries: dict[str, Any] = {}
         for legend in filter(None, (ax.get_legend() for ax in figure.axes)):
             labels = (text.get_text() for text in legend.get_texts())
             entries.update(zip(labels, legend.legend_handles, strict=True))
             legend.remove()
         if entries:
             figure.legend(
-                entries.values(), entries, loc="outside lower center", ncols=6, frameon=False
+                entries.values(), list(entries), loc="outside lower center", ncols=6, frameon=False
             )
     return figure
