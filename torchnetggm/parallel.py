@@ -12,9 +12,9 @@ import time
 import uuid
 import warnings
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent import futures
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from functools import cache, partial
 from typing import Any, Self, TypeVar
 
@@ -29,6 +29,8 @@ Executor = Any
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
+# The position of each finished task, with a call that returns its result or raises its error.
+_Outcomes = Generator[tuple[int, Callable], None, None]
 
 # Pyro and BoTorch keep global state, so the threads of one worker take turns.
 _one_task_at_a_time = threading.Lock()
@@ -86,25 +88,26 @@ class Workers:
             finished = self._run_on_dask(function, tasks)
         else:
             finished = self._run_on_pool(function, tasks)
-        for index, outcome in finished:
-            try:
-                result = outcome()
-            except Exception as error:
-                if on_error is None:
-                    raise
-                result = on_error(tasks[index], error)
-            yield index, result
+        with closing(finished):
+            for index, outcome in finished:
+                try:
+                    result = outcome()
+                except Exception as error:
+                    if on_error is None:
+                        raise
+                    result = on_error(tasks[index], error)
+                yield index, result
 
     def map(self, function: Callable[[Any, Task], Result], tasks: Iterable[Task]) -> list[Result]:
         """Return the results in the order of the tasks."""
         results = dict(self.run(function, tasks))
         return [results[index] for index in range(len(results))]
 
-    def _run_here(self, function: Callable, tasks: list) -> Iterator[tuple[int, Callable]]:
+    def _run_here(self, function: Callable, tasks: list) -> _Outcomes:
         for index, task in enumerate(tasks):
             yield index, partial(_call, function, self._shared, task, self._threads)
 
-    def _run_on_dask(self, function: Callable, tasks: list) -> Iterator[tuple[int, Callable]]:
+    def _run_on_dask(self, function: Callable, tasks: list) -> _Outcomes:
         from distributed import as_completed
 
         submit = partial(self._executor.submit, pure=False)
@@ -118,13 +121,13 @@ class Workers:
             for index, task in enumerate(tasks)
         }
         try:
-            for future in as_completed(list(pending)):
+            for future in as_completed(list(pending), loop=self._executor.loop):
                 yield pending.pop(future), partial(_unpack, future)
         finally:
             if pending:
                 self._executor.cancel(list(pending))
 
-    def _run_on_pool(self, function: Callable, tasks: list) -> Iterator[tuple[int, Callable]]:
+    def _run_on_pool(self, function: Callable, tasks: list) -> _Outcomes:
         # A pool cannot address a worker. So tasks travel without the shared part, and one that
         # lands on a worker that lacks it comes back to be sent again with it.
         width = getattr(self._executor, "_max_workers", available_cores())
@@ -193,7 +196,11 @@ def local_workers(count: int | None = None) -> Iterator[Executor]:
     if count <= 1 or inside_worker():
         yield None
         return
-    pool = ProcessPoolExecutor(count, initializer=_die_with_parent, initargs=(os.getpid(),))
+    # loky would take the import of torch for a leak, and restart the worker.
+    environment = {"LOKY_MAX_MEMORY_LEAK_SIZE": "1e15"}
+    pool = ProcessPoolExecutor(
+        count, initializer=_die_with_parent, initargs=(os.getpid(),), env=environment
+    )
     try:
         yield pool
     finally:

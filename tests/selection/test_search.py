@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 import numpy as np
 import pytest
 import torch
@@ -104,7 +102,7 @@ def test_a_users_bounds_hold(search):
 def test_a_beta_that_does_not_converge_is_recorded_and_the_search_goes_on(monkeypatch):
     def failing_when_dense(*arguments, **options):
         solution = graphical_lasso(*arguments, **options)
-        return replace(solution, converged=(solution.precision != 0).sum((-2, -1)) < 20 + 2 * 15)
+        return solution._replace(converged=(solution.precision != 0).sum((-2, -1)) < 20 + 2 * 15)
 
     monkeypatch.setattr("torchnetggm.selection.problem.graphical_lasso", failing_when_dense)
     lasso = NetworkGraphicalLasso(NETWORKS, evaluations=40, random_state=0).fit(DATASET.data)
