@@ -54,6 +54,7 @@ def test_directions_are_combined_as_asked(how, value):
 
 FORMS = {
     "no labels, and a first row that counts": "0,1,2\n1,0,0.5\n2,0.5,0\n",
+    "no labels, and one triangle": "0,1,2\n,0,0.5\n,,0\n",
     "counts from R": '"","V1","V2","V3"\n"1",0,1,2\n"2",1,0,0.5\n"3",2,0.5,0\n',
     "counts from pandas": ",0,1,2\n0,0,1,2\n1,1,0,0.5\n2,2,0.5,0\n",
     "columns labelled": "c,NA,001\n0,2,0.5\n2,0,1\n0.5,1,0\n",

@@ -71,14 +71,15 @@ def match_networks(
     lender = _lender(given, names)
     matches = []
     for q, (name, network) in enumerate(given.items()):
-        what = _title(name)
+        what = _title(name) + (f" ({network.source})" if network.source else "")
         if lender not in (None, name) and has_real_names(network):
             rows, how = find_rows(network, given[lender].labels or (), True, what)
             how += f", by the names of network {quote(lender)}"
         else:
             rows, how = find_rows(network, names, named, what)
         values[q], remark = make_symmetric(_take(network, rows), names, network.symmetrize, what)
-        matches.append(f"{what} is {'; '.join(filter(None, (how, remark, *network.notes)))}.")
+        clauses = "; ".join(filter(None, (how, remark, *network.notes)))
+        matches.append(f"{_title(name)} is {clauses}.")
     return AlignedNetworks(tuple(given), values, tuple(matches))
 
 

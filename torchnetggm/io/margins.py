@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 import numpy as np
+from numpy.typing import NDArray
 
 from torchnetggm.errors import InputError
 from torchnetggm.io.cells import Kind, classify, matches
@@ -16,6 +17,7 @@ _NAMELESS = re.compile(r"|unnamed: \d+(\.\d+)?|\.\.\.1")
 _LABEL_NAMES = re.compile(
     r"(date|time|datetime|timestamp|year|quarter|month|week|day|period|id|index|row|obs|#)s?"
 )
+_COMPACT_DATE = r"^(19|20)\d\d(0[1-9]|1[0-2])([0-3]\d)?$"  # 202401 or 20240105
 _TOTAL = re.compile(r"(grand )?(totals?|sum|summe|gesamt|mean|average):?")
 # A column that counts up, or a row that sums the rest, could do so by chance in fewer rows.
 _CONVINCING_ROWS = 5
@@ -80,7 +82,7 @@ def find_label_columns(sheet: Sheet, candidates: list[int]) -> list[int]:
 
 def _are_names(sheet: Sheet, column: int) -> bool:
     cells = sheet.cells(column)
-    quantities = matches(cells, r"^[^\pL]*\d[\d.,]*\s*\pL{0,4}$|\d[.,]\d")  # such as "1.5 kg"
+    quantities = matches(cells, r"^[^\pL\d]*\d[\d.,]*\s*\pL{0,4}$|\d[.,]\d")  # such as "1.5 kg"
     is_first = column == min(sheet.names)
     measured = quantities.mean() > 0.5 and not (is_first and not sheet.names[column])
     return len(cells.unique()) == len(cells) and not measured
@@ -102,8 +104,9 @@ def _numbers_rows(sheet: Sheet, column: int) -> bool:
         steps = np.diff(values)
     ordered = bool((steps > 0).all() or (steps < 0).all())
     if not nameless:
-        counts = len(values) >= _CONVINCING_ROWS and bool((steps == 1).all())
-        return ordered if _LABEL_NAMES.fullmatch(name) else counts
+        if _LABEL_NAMES.fullmatch(name) or matches(sheet.cells(column), _COMPACT_DATE).all():
+            return ordered
+        return len(values) >= _CONVINCING_ROWS and bool((steps == 1).all())
     if is_first and (ordered or sheet.kinds[column] == Kind.WORD or _are_whole(values)):
         return True
     if ordered and _are_whole(values):
@@ -114,5 +117,5 @@ def _numbers_rows(sheet: Sheet, column: int) -> bool:
     )
 
 
-def _are_whole(values: np.ndarray) -> bool:
+def _are_whole(values: NDArray[np.float64]) -> bool:
     return bool((values == values.round()).all())

@@ -47,6 +47,8 @@ class Network:
         How to combine the two directions of a pair. With None they must agree.
     borrowed : bool
         Whether the labels are not its own, but those of the columns in the data's file.
+    source : str or None
+        The file that it was read from.
     notes : tuple of str
         What the reader understood.
     """
@@ -56,6 +58,7 @@ class Network:
     form: Literal["matrix", "graph", "edge list"] = "matrix"
     symmetrize: Symmetrize | None = None
     borrowed: bool = False
+    source: str | None = None
     notes: tuple[str, ...] = ()
 
 

@@ -16,9 +16,10 @@ from numpy.typing import NDArray
 from torchnetggm.errors import InputError
 from torchnetggm.io.cells import Kind, classify, matches, number_pattern, to_numbers
 from torchnetggm.io.grid import Grid, check_cells, mask
-from torchnetggm.io.header import Head
+from torchnetggm.io.header import is_header
 from torchnetggm.io.labels import find_labels, listing, quote
 from torchnetggm.io.options import FileOptions
+from torchnetggm.io.titles import Head
 
 # The kind of a column is judged on this many of its cells, spread over its length.
 _SAMPLED_ROWS = 200
@@ -160,6 +161,8 @@ class Sheet:
             )
         elif self.kinds[column] != Kind.NUMBER and remedy:
             advice = remedy
+        elif row == 0:
+            advice += " If this row is the header, set `skip_lines` to the number of lines above."
         return InputError(
             f"{self.place(row, column)}: {quote(cell[0].as_py())} is not a number. {advice}"
         )
@@ -174,7 +177,7 @@ def find_sheet(grid: Grid, options: FileOptions) -> Sheet:
     if grid.header is None:
         head = Head(grid, rows, options)
         top = head.count_titles() if options.skip_lines is None else 0
-        has_header = head.is_header(top) if options.header is None else options.header
+        has_header = is_header(head, top) if options.header is None else options.header
         top = top if has_header else head.first_with_number(top)
         has_units = has_header and head.has_units(top)
     notes = [f"Read {grid.source} as {grid.form}."]
