@@ -29,6 +29,10 @@ from torchnetggm.spike_slab.prior import SpikeSlabPrior
 
 __all__ = ["sample_precision", "spike_slab_model"]
 
+MAX_SQRT_DIAGONAL = 1e8
+"""The vague inverse gamma often draws numbers whose squares overflow, and Pyro runs a model on its
+prior before any inference. The likelihood of standardised data is nil long before this cap."""
+
 
 def sample_precision(
     networks: Tensor, prior: SpikeSlabPrior | None = None, *, form: str = "exact"
@@ -72,10 +76,15 @@ def sample_precision(
     rho = to_matrix(rho, p)
     identity = torch.eye(p, dtype=design.dtype, device=design.device)
     failed = torch.linalg.cholesky_ex(identity - rho.detach()).info != 0
-    pyro.factor("positive_definite", design.new_zeros(failed.shape).masked_fill(failed, -torch.inf))
+    # This is `pyro.factor`, which would move its argument to the default device.
+    zero = design.new_zeros(failed.shape)
+    pyro.sample(
+        "positive_definite", dist.Delta(zero, zero.masked_fill(failed, -torch.inf)), obs=zero
+    )
     rho = rho.masked_fill(failed[..., None, None], 0)
 
     pyro.deterministic("partial_correlation", identity + rho, event_dim=2)
+    root = root.clamp_max(MAX_SQRT_DIAGONAL)
     precision = (identity - rho) * (root[..., :, None] * root[..., None, :])
     return pyro.deterministic("precision", precision, event_dim=2)
 
@@ -111,10 +120,9 @@ def spike_slab_model(
     if not isinstance(networks, Tensor) or networks.shape[1:] != (p, p):
         raise InputError(f"networks must be a tensor of shape (Q, {p}, {p}), to match data.")
     precision = sample_precision(networks.to(data), prior, form=form)
-    rows = dist.MultivariateNormal(
-        data.new_zeros((n, p)), precision_matrix=precision[..., None, :, :]
-    )
-    pyro.sample("data", rows.to_event(1), obs=data)
+    row = dist.MultivariateNormal(data.new_zeros(p), precision_matrix=precision)
+    with pyro.plate("rows", n, device=str(data.device)):
+        pyro.sample("data", row, obs=data)
     return precision
 
 

@@ -55,7 +55,7 @@ class NutsKernel:
         from torchnetggm.spike_slab.nuts.sampler import FlatNUTS
         from torchnetggm.spike_slab.nuts.svi import fit_guide
 
-        potential = self._potential(target, device)
+        potential = potential_on(device, target, self.form)
         position = position_of(point, potential)
         with _pyro_settings(), seeded(derive_seed(seed, "start"), device):
             if previous is not None:
@@ -74,7 +74,7 @@ class NutsKernel:
         """Make one draw per iteration, warm-up included, and leave `state` as it was."""
         from torchnetggm.spike_slab.nuts.sampler import FlatNUTS
 
-        potential, seed = self._potential(target, device), int(state["seed"])
+        potential, seed = potential_on(device, target, self.form), int(state["seed"])
         pairs, columns = target.design.shape
         draws = Draws(
             rho=np.empty((iterations, pairs)),
@@ -95,12 +95,14 @@ class NutsKernel:
             draws.eta[:] = target.eta  # as given, not rounded to float32
         return state | chain.state(), draws
 
-    def _potential(self, target: Target, device: torch.device) -> Potential:
-        if device.type != "cpu":
-            return Potential(target, self.form, device)
-        from torchnetggm.spike_slab.nuts.compiled import CompiledPotential
 
-        return CompiledPotential(target, self.form)
+def potential_on(device: torch.device, target: Target, form: str) -> Potential:
+    """The fastest potential that `device` can run."""
+    if device.type != "cpu":
+        return Potential(target, form, device)
+    from torchnetggm.spike_slab.nuts.compiled import CompiledPotential
+
+    return CompiledPotential(target, form)
 
 
 @contextmanager

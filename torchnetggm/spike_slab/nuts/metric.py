@@ -79,5 +79,6 @@ class Metric:
         change[self.eta] = 1
         self.deviation = self.deviation * change
         covariance = self.products + PRIOR_DRAWS * self.block @ self.block.T
-        self.block = torch.linalg.cholesky(covariance / (self.count + PRIOR_DRAWS))
+        # Laid out as a restored block is, since the layout changes how products round.
+        self.block = torch.linalg.cholesky(covariance / (self.count + PRIOR_DRAWS)).contiguous()
         self.configure()

@@ -4,7 +4,7 @@ import math
 
 import pyro
 import torch
-from pyro.distributions import Normal
+from pyro.distributions import Delta, Normal
 from pyro.infer import Trace_ELBO
 from pyro.optim.clipped_adam import ClippedAdam
 from torch import Tensor
@@ -36,11 +36,13 @@ def fit_guide(
     decay = (LAST_RATE / FIRST_RATE) ** (1 / steps)
     optimizer = ClippedAdam([shift, log_width], lr=FIRST_RATE, lrd=decay)
     flat = Normal(torch.zeros_like(position), torch.ones_like(position)).to_event(1).mask(False)
+    zero = position.new_zeros(())
     draw = start = position
 
     def model() -> None:
         energy = potential.differentiable(pyro.sample(SITE, flat))
-        pyro.factor("potential", -energy.to(position.device))
+        # This is `pyro.factor`, which would move its argument to the default device.
+        pyro.sample("potential", Delta(zero, log_density=-energy.to(zero.device)), obs=zero)
 
     def guide() -> None:
         nonlocal draw

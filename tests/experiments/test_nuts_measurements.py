@@ -1,0 +1,60 @@
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from experiments.nuts import accuracy, convergence, full_size, svi
+from experiments.nuts.cases import simulation, target_of
+from experiments.sampler_benchmark import __main__ as benchmark
+from torchnetggm.spike_slab.nuts.potential import Potential
+from torchnetggm.spike_slab.nuts.start import position_of
+from torchnetggm.spike_slab.start import lasso_start
+
+
+def run_quickly(study, folder, table):
+    study.main(["--quick", "--workers", "1", "--work", str(folder)])
+    return pd.read_csv(folder / "quick" / f"{table}.csv")
+
+
+def test_the_accuracy_study_compares_each_method_with_gibbs(tmp_path):
+    table = run_quickly(accuracy, tmp_path, "nuts_accuracy").set_index("ran")
+    assert table.max_rho_difference["gibbs, exact"] == 0 < table.max_rho_difference["nuts, relaxed"]
+
+
+def test_the_convergence_study_reports_a_short_run_as_not_converged(tmp_path):
+    assert not run_quickly(convergence, tmp_path, "nuts_convergence").converged.any()
+
+
+def test_the_svi_study_charges_svi_for_its_gradients(tmp_path):
+    table = run_quickly(svi, tmp_path, "nuts_svi")
+    assert (table.gradients_to_warm_up >= table.warmup + table.svi_steps).all()
+
+
+def test_the_full_size_run_is_read_back_without_adding_to_its_time(tmp_path):
+    first, second = (run_quickly(full_size, tmp_path, "nuts_full_size") for _ in range(2))
+    assert (first.cpu_seconds > 0).all()
+    pd.testing.assert_frame_equal(first, second)
+
+
+def test_the_benchmark_sets_each_sampler_against_numpyro(tmp_path):
+    pytest.importorskip("numpyro")
+    table = run_quickly(benchmark, tmp_path, "sampler_benchmark").set_index("sampler")
+    assert list(table.index) == ["gibbs", "nuts", "numpyro"]
+    assert table.median_rho_ratio["numpyro"] == 1
+
+
+def test_numpyros_model_has_the_density_of_our_papers_form():
+    numpyro = pytest.importorskip("numpyro")
+    from experiments.sampler_benchmark import peer
+
+    target, constants = target_of(simulation(5, 0)), []
+    potential = Potential(target, "paper", torch.device("cpu"), torch.float64)
+    for chain in range(3):
+        point = lasso_start(target, 0, chain)
+        values, position = peer.latent_values(target, point), position_of(point, potential)
+        theirs = numpyro.infer.util.log_density(peer.model, (target,), {}, values)[0]
+        # The two differ in their latent variables' densities, and by the Jacobian of log d.
+        theirs = float(theirs) + abs(values["spike"]).sum() + abs(values["slab"]).sum()
+        ours = position[potential.normals].square().sum().item() / 2 - potential(position)[0]
+        constants.append(theirs + np.log(point.sqrt_diagonal).sum() - ours)
+    assert np.ptp(constants) < 0.01

@@ -1,0 +1,92 @@
+import math
+
+import numpy as np
+import pyro
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import MCMC, NUTS, Predictive
+from pyro.infer.autoguide import init_to_feasible
+from scipy import special, stats
+
+from tests.spike_slab.nuts.problems import FORMS, PRIOR, small_problem
+from torchnetggm.errors import InputError
+from torchnetggm.seeding import seeded
+from torchnetggm.spike_slab.model import sample_precision, spike_slab_model
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.parametrize("form", FORMS)
+def test_the_model_can_be_traced_under_its_vague_default_prior(form, dtype):
+    data, networks, _ = small_problem()
+    for seed in range(10):
+        with seeded(seed):
+            trace = poutine.trace(spike_slab_model).get_trace(data.to(dtype), networks, form=form)
+        precision = trace.nodes["precision"]["value"]
+        assert precision.dtype == dtype
+        assert precision.isfinite().all()
+        assert not trace.log_prob_sum().isnan()
+
+
+def test_given_eta_a_partial_correlation_follows_the_mixture():
+    eta = torch.tensor([[0.05], [2.0], [-0.5]], dtype=torch.float64)
+    model = pyro.condition(sample_precision, {"eta": eta})
+    with seeded(0):
+        draws = Predictive(model, num_samples=5000, parallel=True)(eta.new_empty(0, 2, 2), PRIOR)
+    w, slab = special.expit(-0.5), stats.laplace(0.05, PRIOR.s0 * (1 + math.exp(2)))
+
+    def cdf(rho):
+        return (1 - w) * stats.laplace.cdf(rho, scale=PRIOR.s0) + w * slab.cdf(rho)
+
+    assert stats.kstest(draws["partial_correlation"][..., 0, 1].ravel(), cdf).pvalue > 0.01
+
+
+def test_the_likelihood_is_that_of_a_centred_normal():
+    data, networks, _ = small_problem()
+    model = pyro.condition(spike_slab_model, {"sqrt_diagonal": torch.linspace(1, 2, 6).double()})
+    with seeded(0):
+        trace = poutine.trace(model).get_trace(data, networks, PRIOR)
+    trace.compute_log_prob()
+    normal = stats.multivariate_normal(cov=np.linalg.inv(trace.nodes["precision"]["value"]))
+    np.testing.assert_allclose(trace.nodes["data"]["log_prob"], normal.logpdf(data))
+
+
+def test_an_impossible_matrix_has_no_probability_and_does_not_stop_the_model():
+    sites = {"eta": torch.tensor([[0.9], [0.0], [20.0]]), "normals": torch.zeros(1, 15)}
+    model = poutine.trace(pyro.condition(spike_slab_model, sites))
+    with seeded(0):
+        assert model.get_trace(small_problem()[0].float()).log_prob_sum() == -math.inf
+
+
+def test_pyros_own_mcmc_runs_the_model_and_finds_the_edge():
+    data = small_problem(p=2, n=400)[0]
+    kernel = NUTS(spike_slab_model, init_strategy=init_to_feasible, max_tree_depth=3)
+    mcmc = MCMC(kernel, num_samples=25, warmup_steps=40, disable_progbar=True)
+    with seeded(0):
+        mcmc.run(data, prior=PRIOR)
+        draws = Predictive(spike_slab_model, mcmc.get_samples())(data, prior=PRIOR)
+    rho = draws["partial_correlation"][..., 0, 1].mean()
+    assert rho == pytest.approx(np.corrcoef(data.T)[0, 1], abs=0.1)
+
+
+def test_the_model_makes_no_tensor_on_the_default_device():
+    data, networks, _ = small_problem()
+    with seeded(0):
+        expected = poutine.trace(spike_slab_model).get_trace(data, networks, PRIOR).log_prob_sum()
+    with seeded(0), torch.device("meta"):
+        found = poutine.trace(spike_slab_model).get_trace(data, networks, PRIOR).log_prob_sum()
+    assert found == expected
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"data": np.ones((5, 3))}, "data must be a floating-point tensor"),
+        ({"networks": torch.ones(3, 3)}, r"shape \(Q, 3, 3\)"),
+        ({"networks": torch.ones(1, 3, 3)}, r"networks\[0\] is constant"),
+        ({"form": "sharp"}, "form must be one of"),
+    ],
+)
+def test_bad_input_is_named(arguments, message):
+    with pytest.raises(InputError, match=message):
+        spike_slab_model(**{"data": torch.ones(5, 3)} | arguments)
