@@ -62,7 +62,7 @@ def warn_if_collinear(matrices: NDArray[np.float64], names: Sequence[str]) -> No
     if len(names) < 2:
         return
     upper = np.triu_indices(matrices.shape[-1], 1)
-    correlation = np.corrcoef([_unit_size(matrix[upper]) for matrix in matrices])
+    correlation = np.asarray(np.corrcoef([_unit_size(matrix[upper]) for matrix in matrices]))
     involved: set[int] = set()
     largest = 0.0
     for q in range(len(names)):

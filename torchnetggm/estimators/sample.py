@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
+from itertools import compress
 from numbers import Integral
 from typing import Any
 
@@ -181,7 +182,7 @@ def _usable_rows(
         labels = rows[cells.any(axis=1)]
         kind = "lines" if rows.name == "line" else "rows"  # a file's rows go by their lines
         shown = labels if labels.dtype.kind in "iu" else labels.map(str)
-        columns = (names[j] for j in np.flatnonzero(cells.any(axis=0)))
+        columns = compress(names, cells.any(axis=0))
         return f"in the {kind} {listing(shown)}, and the columns {listing(columns)}"
 
     if np.isinf(values).any():
@@ -198,7 +199,7 @@ def _usable_rows(
             "those rows, or to 'pairwise' to correlate each pair over the rows that it shares."
         )
     if absent.all(axis=0).any() and fewest > 1:
-        empty = (names[j] for j in np.flatnonzero(absent.all(axis=0)))
+        empty = compress(names, absent.all(axis=0))
         raise InputError(f"Y has no value in the columns {listing(empty)}. Leave them out.")
     values = values[~(absent.any(axis=1) if missing == "drop" else absent.all(axis=1))]
     if len(values) < fewest:
@@ -251,7 +252,7 @@ def _from_covariance(given: SampleCovariance) -> Sample:
         matrix, names = np.asarray(labelled.values), labelled.labels or positions
 
     def pair(cells: NDArray[Any]) -> str:
-        j, k = np.unravel_index(cells.argmax(), cells.shape)
+        j, k = divmod(int(cells.argmax()), len(cells))
         return f"{matrix[j, k]:g} in row {quote(names[j])}, column {quote(names[k])}"
 
     if not np.isfinite(matrix).all():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
+from itertools import compress
 
 import numpy as np
 from numpy.typing import NDArray
@@ -37,7 +38,7 @@ def standardize_columns(
     if constant.any():
         raise InputError(
             f"Y has constant columns, which have no correlation with anything: "
-            f"{listing(names[j] for j in np.flatnonzero(constant))}. Leave them out, or set "
+            f"{listing(compress(names, constant))}. Leave them out, or set "
             "`drop_constant: true` under `data` in a config."
         )
     # Dividing by a power of two is exact, and keeps the squares below from overflowing.
@@ -59,7 +60,7 @@ def check_scale(scale: NDArray[np.float64], names: Sequence[Hashable]) -> None:
     if extreme.any():
         raise InputError(
             f"Y has columns whose variances are too large or too small for floating point: "
-            f"{listing(names[j] for j in np.flatnonzero(extreme))}. Change their units."
+            f"{listing(compress(names, extreme))}. Change their units."
         )
 
 
@@ -92,7 +93,7 @@ def pairwise_correlation(
     filled = np.nan_to_num(standardized)
     counts = observed.T @ observed
     if counts.min() < _FEWEST_SHARED_ROWS:
-        j, k = np.unravel_index((counts + np.diag(np.diag(counts))).argmin(), counts.shape)
+        j, k = divmod(int((counts + np.diag(np.diag(counts))).argmin()), len(counts))
         raise InputError(
             f"Y's columns {quote(names[j])} and {quote(names[k])} share fewer than "
             f"{_FEWEST_SHARED_ROWS} rows, so they have no correlation. Leave one of them out."
@@ -100,7 +101,7 @@ def pairwise_correlation(
     means = filled.T @ observed / counts  # [j, k]: the mean of j over the rows that have k
     variances = (filled**2).T @ observed / counts - means**2
     if variances.min() < _COLLINEAR_VARIANCE:
-        j, k = np.unravel_index(variances.argmin(), counts.shape)
+        j, k = divmod(int(variances.argmin()), len(counts))
         raise InputError(
             f"Y's column {quote(names[j])} is constant in the rows that have {quote(names[k])}, "
             "so the two have no correlation. Leave one of them out."

@@ -88,7 +88,8 @@ def gather(
     rows: Iterable[tuple[int, Sequence[str]]], source: str
 ) -> tuple[pa.Array, NDArray[np.int64], NDArray[np.int64]]:
     """Pack ``(line, cells)`` pairs into the ``cells``, ``starts`` and ``lines`` of a `Grid`."""
-    chunks, batch, starts, lines = [], [], [0], []
+    batch: list[str] = []
+    chunks, starts, lines = [], [0], []
     for line, cells in rows:
         batch += cells
         starts.append(starts[-1] + len(cells))

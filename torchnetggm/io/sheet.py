@@ -195,8 +195,8 @@ def find_sheet(grid: Grid, options: FileOptions) -> Sheet:
     check_cells(len(body) * width, grid.source)
     header += [""] * (width - len(header))
     unnamed = [column for column, name in enumerate(header) if not name]
-    used = mask(pc.not_equal(grid.block(body, unnamed), "")).reshape(len(body), -1).any(axis=0)
-    empty = {column for column, has_value in zip(unnamed, used, strict=True) if not has_value}
+    used = mask(pc.not_equal(grid.block(body, unnamed), "")).reshape(len(body), -1)
+    empty = {unnamed[position] for position in np.flatnonzero(~used.any(axis=0)).tolist()}
     names = {column: name for column, name in enumerate(header) if column not in empty}
     if not names:
         raise InputError(f"{grid.source} is empty.")
