@@ -65,7 +65,8 @@ def test_a_library_has_one_home(library):
 def test_the_slow_libraries_wait_until_they_are_used():
     script = (
         "import sys, torchnetggm; assert 'torch' not in sys.modules;"
-        "[getattr(torchnetggm, name) for name in torchnetggm.__all__ if name != 'plots'];"
+        "eager = {'plots', 'sample_precision', 'spike_slab_model'};"
+        "[getattr(torchnetggm, name) for name in set(torchnetggm.__all__) - eager];"
         "slow = {'arviz', 'botorch', 'distributed', 'matplotlib', 'numba', 'pyro'};"
         "print(*slow & set(sys.modules))"
     )

@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from torchnetggm.estimators.spike_slab import NetworkSpikeSlab
     from torchnetggm.glasso import Solution, golazo, graphical_lasso
     from torchnetggm.runner.results import load_results
+    from torchnetggm.spike_slab.model import sample_precision, spike_slab_model
     from torchnetggm.spike_slab.prior import SpikeSlabPrior
 
 __version__ = "0.1.0"
@@ -38,6 +39,8 @@ __all__ = [
     "permutation_test",
     "plots",
     "preprocessing",
+    "sample_precision",
+    "spike_slab_model",
 ]
 
 _HOMES = {
@@ -53,6 +56,8 @@ _HOMES = {
     "graphical_lasso": "glasso",
     "load_results": "runner.results",
     "permutation_test": "estimators.permutation",
+    "sample_precision": "spike_slab.model",
+    "spike_slab_model": "spike_slab.model",
 }
 
 

@@ -82,13 +82,22 @@ def test_the_empty_graph_is_always_tried():
     assert (lasso.n_edges_, lasso.criterion_) == (0, pytest.approx(500 * 5))
 
 
-def test_with_more_variables_than_rows_the_graph_stays_sparse_and_the_limit_is_reported():
-    rng = np.random.default_rng(0)
-    Y = rng.normal(size=(12, 2)) @ rng.normal(size=(2, 40)) + 0.05 * rng.normal(size=(12, 40))
+@pytest.mark.parametrize(("n", "persistence", "empty"), [(20, 0.8, False), (12, 0.9999, True)])
+def test_with_few_rows_the_graph_stays_sparse_and_the_limit_is_reported(n, persistence, empty):
+    covariance = persistence ** np.abs(np.subtract.outer(range(60), range(60)))
+    Y = np.random.default_rng(0).multivariate_normal(np.zeros(60), covariance, n)
     lasso = NetworkGraphicalLasso(random_state=0)
-    with pytest.warns(ConvergenceWarning, match="as dense as the search allows"):
+    with pytest.warns(ConvergenceWarning, match="That limit, not the data"):
         lasso.fit(Y)
-    assert 2 * lasso.n_edges_ / 40 <= 12 / 4
+    assert 2 * lasso.n_edges_ / 60 <= n / 4
+    assert (lasso.n_edges_ == 0) == empty
+
+
+def test_with_few_rows_of_noise_the_graph_is_empty_and_earns_no_warning():
+    lasso = NetworkGraphicalLasso(random_state=0).fit(
+        np.random.default_rng(0).normal(size=(20, 60))
+    )
+    assert (lasso.n_edges_, lasso.warnings_) == (0, [])
 
 
 @pytest.mark.parametrize("search", ["bayesopt", "grid"])

@@ -91,8 +91,8 @@ def compare_networks(
     DataFrame
         A row per subset, best first: ``networks`` (a tuple of names), ``criterion`` (in which a
         network costs log n), ``n_edges``, ``beta``, ``tied`` (within the search's noise of the
-        best), ``preferred`` (the smallest tied set), ``converged`` and ``at_limit`` (as dense as
-        the search allows). With `cv`: ``cv_score`` (the mean held-out log-likelihood per row), its
+        best), ``preferred`` (the smallest tied set), ``converged`` and ``at_limit`` (held back by
+        the limit on edges). With `cv`: ``cv_score`` (the mean held-out log-likelihood per row), its
         standard error ``cv_se``, and ``cv_beta``, the β of each fold.
     """
     settings = search_settings(estimator, criterion)

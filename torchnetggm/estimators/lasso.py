@@ -209,10 +209,10 @@ class NetworkGraphicalLasso(GraphicalModel):
             )
         if result.at_limit:
             doubts.append(
-                f"The best graph, with {self.n_edges_:,} edges, is about as dense as the search "
-                f"allows ({problem.max_edges:,.0f} edges, a mean degree of n/4). With so few rows "
-                f"the {self.criterion.upper()} keeps falling as the graph fills, so the limit "
-                "chose this graph, not the data. Use criterion='cv', or more rows."
+                f"With so few rows the {self.criterion.upper()} falls without bound as the graph "
+                f"fills, so the search allows at most {problem.max_edges:,.0f} edges (a mean degree "
+                f"of n/4). That limit, not the data, chose this graph of {self.n_edges_:,} edges. "
+                "Use criterion='cv', or more rows."
             )
         return doubts
 

@@ -115,7 +115,7 @@ class Searches:
         optima = self._optima.values()
         for count, trouble in (
             (sum(not each.converged for each in optima), "did not converge"),
-            (sum(each.at_limit for each in optima), "ended at the densest graph allowed"),
+            (sum(each.at_limit for each in optima), "were held back by the limit on edges"),
         ):
             if count:
                 warnings.warn(

@@ -1,5 +1,6 @@
 """The search for β: start, explore by grid or by Bayesian optimisation, refine, confirm."""
 
+import math
 from dataclasses import dataclass
 from typing import Literal
 
@@ -41,7 +42,7 @@ class SearchResult:
     beta_range : ndarray of shape (Q + 1, 2)
         The least and greatest β among the points within the search's noise of the best.
     at_limit : bool
-        Whether the best graph is about as dense as the criterion allows.
+        Whether the limit on edges, rather than the data, chose the graph.
     """
 
     best: Evaluation
@@ -107,7 +108,19 @@ def summarise(
         evaluations,
         stages,
         beta_range=np.column_stack([betas.min(0), betas.max(0)]),
-        at_limit=len(evaluations) > 1 and best.n_edges >= _NEAR_LIMIT * problem.max_edges,
+        at_limit=len(evaluations) > 1 and _held_back(problem, best, evaluations),
+    )
+
+
+def _held_back(problem: LassoProblem, best: Evaluation, evaluations: list[Evaluation]) -> bool:
+    if best.n_edges:
+        return best.n_edges >= _NEAR_LIMIT * problem.max_edges
+    # Very strong correlations use up the edges allowed while λ is still too large for any to pay.
+    # Noise alone seldom makes a correlation above √(2 log p / n).
+    log_noise = math.log(2 * math.log(len(problem.correlation)) / problem.n) / 2
+    return any(
+        each.n_edges > problem.max_edges and each.beta[0] > log_noise and not each.beta[1:].any()
+        for each in evaluations
     )
 
 
