@@ -84,6 +84,13 @@ def tasks_done(client):
     return sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
 
 
+def test_a_local_cluster_listens_on_loopback_alone(client):
+    processes = map(psutil.Process, [os.getpid(), *client.run(os.getpid).values()])
+    sockets = [socket for process in processes for socket in process.net_connections()]
+    listening = {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
+    assert listening == {"127.0.0.1"}
+
+
 def test_workers_give_the_results_of_one_process(job, project, run, client):
     _, config, expected = job
     before = tasks_done(client)
@@ -125,14 +132,6 @@ def test_so_they_do_when_a_worker_is_killed(job, project, run, client, monkeypat
     assert run(config).status == 0
     assert len(alive) == 1
     assert_same(project.output, expected)
-
-
-def test_a_local_cluster_listens_on_loopback_alone(client):
-    client.wait_for_workers(2, timeout=PATIENCE)
-    processes = map(psutil.Process, [os.getpid(), *client.run(os.getpid).values()])
-    sockets = [socket for process in processes for socket in process.net_connections()]
-    listening = {socket.laddr.ip for socket in sockets if socket.status == psutil.CONN_LISTEN}
-    assert listening == {"127.0.0.1"}
 
 
 def test_an_address_that_is_no_schedulers_is_bad_input(project, run):

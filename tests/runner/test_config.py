@@ -48,6 +48,11 @@ def test_an_empty_section_means_its_defaults_and_an_absent_one_is_skipped(load):
     assert config.spike_slab is None
 
 
+def test_a_step_with_nothing_under_it_is_never_silently_skipped(load):
+    with pytest.raises(InputError, match="needs covariates"):
+        load(MINIMAL + "preprocess:\n  regression:\n")
+
+
 def test_set_changes_adds_and_removes_keys(load):
     overrides = ["seed=3", "glasso=null", "comparison.cv=10", "spike_slab.prior.g0=1e-2"]
     config = only(load(MINIMAL, *overrides, "permutation_test.search=null"))

@@ -12,7 +12,7 @@ import shutil
 import tempfile
 import time
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from itertools import count
 from pathlib import Path
 
@@ -38,7 +38,7 @@ class OutputFolder:
         self.path = path
         self.fresh = fresh
         self.moved_to: Path | None = None
-        self._key = key
+        self.key = key
         self._key_file = path / WORKSPACE / "run"
         self._holds_this_run = (
             not fresh and self._key_file.exists() and self._key_file.read_text() == key
@@ -72,12 +72,15 @@ class OutputFolder:
         overwrites it.
         """
         path = self.path / CHECKPOINTS / f"{stage}-{key[:16]}.npz"
+        made_by_us = path.exists() or not path.parent.exists()
         path.parent.mkdir(exist_ok=True)
         if self.fresh:
             path.unlink(missing_ok=True)
         yield path
+        for file in path.parent.glob(f".{path.name}.*.partial"):  # writes that a kill cut short
+            file.unlink()
         path.unlink(missing_ok=True)
-        with suppress(OSError):  # it holds other runs' checkpoints
+        if made_by_us and not any(path.parent.iterdir()):
             path.parent.rmdir()
 
     def _set_earlier_results_aside(self, keep: Collection[str]) -> None:
@@ -94,7 +97,7 @@ class OutputFolder:
             if name not in keep:
                 (self.path / name).unlink()
         with atomic_write(self._key_file) as file:
-            file.write(self._key.encode())
+            file.write(self.key.encode())
         self._holds_this_run = True
 
     def _unused_earlier_folder(self, dated: Path) -> Path:

@@ -23,6 +23,9 @@ from torchnetggm.runner.config.schema import GlassoConfig, RepeatedSearchConfig
 from torchnetggm.runner.inputs import Inputs
 from torchnetggm.runner.inputs.provenance import blaming
 
+# The stages that are made of many separate searches, and give a table.
+MANY_SEARCHES = ("comparison", "permutation_test")
+
 
 @dataclass(frozen=True)
 class Stage:
@@ -80,7 +83,7 @@ def check_stages(config: Config, inputs: Inputs) -> None:
     """Refuse now any setting that a stage would refuse once its turn came."""
     for stage in plan_stages(config, inputs):
         with blaming(stage.name):
-            if stage.name in ("comparison", "permutation_test") and not inputs.networks:
+            if stage.name in MANY_SEARCHES and not inputs.networks:
                 raise InputError("it needs at least one network. Add one, or remove the section.")
             stage.estimator.check(inputs.Y)
     if (comparison := config.comparison) and comparison.cv:

@@ -52,11 +52,24 @@ def _beside_config(value: Any, info: ValidationInfo) -> Path:
     return Path((info.context or {}).get("folder", "")) / _as_path(value)
 
 
+def _empty_section(value: Any) -> Any:
+    return {} if value is None else value
+
+
+def _switched_section(value: Any) -> Any:
+    return None if value is False else {} if value is None or value is True else value
+
+
 def _index_column(value: Any) -> str | int | bool:
     if not isinstance(value, str | int):
         raise ValueError("must be a column's name, its number from 1, or false")
     return value
 
+
+# YAML reads a heading with nothing under it as null. It asks for that section, with its defaults.
+MAY_BE_EMPTY = BeforeValidator(_empty_section)
+# The same, for a step that can also be switched on by `true` and off by `false`.
+SWITCH = BeforeValidator(_switched_section)
 
 Number = Annotated[float, BeforeValidator(_no_truth_value)]
 Positive = Annotated[Number, Field(gt=0)]

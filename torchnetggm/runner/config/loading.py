@@ -14,7 +14,7 @@ from torchnetggm.io import parse_yaml, read_yaml
 from torchnetggm.io.labels import quote
 from torchnetggm.limits import Limit
 from torchnetggm.runner.config.messages import all_keys, describe
-from torchnetggm.runner.config.schema import ANALYSES, Config
+from torchnetggm.runner.config.schema import Config
 
 SWEEP_POINTS = Limit("TORCHNETGGM_MAX_SWEEP_POINTS", 10_000)
 
@@ -45,7 +45,7 @@ class Plan:
 
 def load_plan(path: Path, overrides: Sequence[str] = ()) -> Plan:
     """Read a config, apply ``key.path=value`` overrides, and check every point of it."""
-    tree = _with_sections_spelt_out(read_yaml(path))
+    tree = read_yaml(path)
     for override in overrides:
         key, equals, text = override.partition("=")
         if not equals:
@@ -64,24 +64,11 @@ def load_plan(path: Path, overrides: Sequence[str] = ()) -> Plan:
 
 def _validate(tree: dict[str, Any], path: Path, settings: dict[str, Any]) -> Config:
     try:
-        return Config.model_validate(
-            _with_sections_spelt_out(tree), context={"folder": path.parent}
-        )
+        return Config.model_validate(tree, context={"folder": path.parent})
     except ValidationError as error:
         point = ", ".join(f"{key}={quote(value)}" for key, value in settings.items())
         where = f"{path}, at the sweep's point {point}" if settings else path
         raise InputError(f"{where}: {describe(error)}") from None
-
-
-def _with_sections_spelt_out(tree: dict[str, Any]) -> dict[str, Any]:
-    """Read a section with nothing under it as its defaults, and ``false`` as leaving it out."""
-    tree = dict(tree)
-    for key in (*ANALYSES, "variables", "preprocess", "networks"):
-        if key in tree and (tree[key] is None or tree[key] is True):
-            tree[key] = {}
-        elif tree.get(key) is False and key in ANALYSES:
-            del tree[key]
-    return tree
 
 
 def _split(key: str) -> list[str]:
@@ -100,9 +87,13 @@ def _assign(tree: Any, parts: list[str], value: Any, key: str) -> dict[str, Any]
     if not isinstance(tree, dict):
         raise InputError(f"Cannot set {quote(key)}: {quote(tree)} is a value, not a section.")
     first, *rest = parts
-    if rest and (value is not None or tree.get(first) is not None):
+    if rest:
         inner = tree.get(first)
-        value = _assign({} if inner is None else inner, rest, value, key)
+        if inner is None or isinstance(inner, bool):  # absent, empty, or only switched on or off
+            if value is None:
+                return tree
+            inner = {}
+        value = _assign(inner, rest, value, key)
     if value is None:
         return {name: kept for name, kept in tree.items() if name != first}
     return {**tree, first: value}

@@ -9,6 +9,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torchnetggm.runner.config.fields import (
+    MAY_BE_EMPTY,
+    SWITCH,
     Count,
     Name,
     Number,
@@ -27,7 +29,7 @@ from torchnetggm.runner.config.sources import (
 )
 
 FORMAT_VERSION = 1
-ANALYSES = ("glasso", "comparison", "permutation_test", "spike_slab")
+_ANALYSES = ("glasso", "comparison", "permutation_test", "spike_slab")
 
 Criterion = Literal["bic", "ebic", "cv"]
 Search = Literal["bayesopt", "grid"]
@@ -105,18 +107,21 @@ def _expand_file_name(network: Any) -> Any:
     return {"path": network} if isinstance(network, str) else network
 
 
+Network = Annotated[NetworkConfig, BeforeValidator(_expand_file_name)]
+
+
 class Config(Section):
     """The settings of one run. A sweep is a list of these."""
 
     format_version: Count = FORMAT_VERSION
     data: DataConfig
-    variables: VariablesConfig = VariablesConfig()
-    preprocess: PreprocessConfig = PreprocessConfig()
-    networks: dict[Name, Annotated[NetworkConfig, BeforeValidator(_expand_file_name)]] | None = None
-    glasso: GlassoConfig | None = None
-    comparison: ComparisonConfig | None = None
-    permutation_test: PermutationConfig | None = None
-    spike_slab: SpikeSlabConfig | None = None
+    variables: Annotated[VariablesConfig, MAY_BE_EMPTY] = VariablesConfig()
+    preprocess: Annotated[PreprocessConfig, MAY_BE_EMPTY] = PreprocessConfig()
+    networks: Annotated[dict[Name, Network] | None, MAY_BE_EMPTY] = None
+    glasso: Annotated[GlassoConfig | None, SWITCH] = None
+    comparison: Annotated[ComparisonConfig | None, SWITCH] = None
+    permutation_test: Annotated[PermutationConfig | None, SWITCH] = None
+    spike_slab: Annotated[SpikeSlabConfig | None, SWITCH] = None
     output: OutputPath
     seed: Whole = 0
     device: Annotated[str, Field(pattern=r"^(auto|cpu|cuda(:[0-9]{1,3})?)$")] = "auto"
@@ -139,9 +144,9 @@ class Config(Section):
     @model_validator(mode="after")
     def _check_sections_agree(self) -> Self:
         data, steps = self.data, self.preprocess
-        if not self.given(*ANALYSES):
+        if not self.given(*_ANALYSES):
             raise ValueError(
-                f"has nothing to fit. Add one of the sections {', '.join(ANALYSES)}; "
+                f"has nothing to fit. Add one of the sections {', '.join(_ANALYSES)}; "
                 "`glasso: {}` fits the lasso with its defaults"
             )
         if data.sample_size is not None and (steps != PreprocessConfig() or self._uses_folds()):

@@ -4,12 +4,13 @@ docs/configuration.md describes every key.
 """
 
 from dataclasses import fields
-from typing import Literal, Self, TypeVar
+from typing import Annotated, Literal, Self, TypeVar
 
 from pydantic import model_validator
 
 from torchnetggm.io.options import FileOptions, Symmetrize
 from torchnetggm.runner.config.fields import (
+    SWITCH,
     IndexColumn,
     InputPath,
     Name,
@@ -66,7 +67,7 @@ class LongTableConfig(Section):
 
 class DataConfig(FileSection):
     dataset: Literal["stock", "stock_raw", "covid", "digits"] | None = None
-    simulate: SimulationConfig | None = None
+    simulate: Annotated[SimulationConfig | None, SWITCH] = None
     if_unavailable: Literal["error", "simulate"] = "error"
     long: LongTableConfig | None = None
     index: IndexColumn | None = None
@@ -150,11 +151,11 @@ class PanelConfig(Section):
 class PreprocessConfig(Section):
     """The steps run in the order of these fields."""
 
-    merge_regions: MergeConfig | None = None
+    merge_regions: Annotated[MergeConfig | None, SWITCH] = None
     log1p: bool = False
     log_returns: bool = False
-    regression: RegressionConfig | None = None
-    panel: PanelConfig | None = None
+    regression: Annotated[RegressionConfig | None, SWITCH] = None
+    panel: Annotated[PanelConfig | None, SWITCH] = None
     nonparanormal: bool = False
 
     @model_validator(mode="after")

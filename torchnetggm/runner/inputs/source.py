@@ -112,25 +112,24 @@ def _widen(dataset: Dataset, config: Config, covariates: list[str]) -> Source:
     assert layout is not None
     named = [layout.index, layout.variable, layout.value]
     index, variable, value = locate(named, list(long.columns), "data.long", "the table's columns")
-    # A covariate may have a variable's name: RF is both the risk-free rate and a ticker.
+    keys, quantities, shared = (
+        {"index": index, "variable": variable},
+        _panel_quantities(config),
+        None,
+    )
     found = locate(covariates, list(long.columns), "preprocess.regression", "the table's columns")
-    shared = {name: f"covariate {name}" for name in found}
-    quantities = _panel_quantities(config)
     with blaming("data.long"):
-        wide = preprocessing.to_wide(
-            long.rename(columns=shared),
-            index=index,
-            variable=variable,
-            value=value,
-            shared=list(shared.values()),
-        )
-        panel = preprocessing.to_panel(
-            long, index=index, variable=variable, values=[value, *quantities]
-        )
+        panel = preprocessing.to_panel(long, **keys, values=[value, *quantities])
+        if covariates:
+            # A covariate may have a variable's name: RF is both the risk-free rate and a ticker.
+            apart = [f"covariate {name}" for name in found]
+            renamed = long.rename(columns=dict(zip(found, apart, strict=True)))
+            wide = preprocessing.to_wide(renamed, **keys, value=value, shared=apart)
+            shared = wide[apart].set_axis(covariates, axis=1)
     return Source(
         replace(dataset, data=panel[value]),
         tuple(panel[value].columns),
-        wide[list(shared.values())].set_axis(covariates, axis=1) if covariates else None,
+        shared,
         {name: panel[name] for name in quantities},
         long.set_index(variable),
     )

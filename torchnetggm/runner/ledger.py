@@ -1,0 +1,87 @@
+"""``results.json`` as a run keeps it: which stages are done, and what each found."""
+
+import platform
+from datetime import datetime
+from importlib import metadata
+from pathlib import Path
+from typing import Any
+
+import torchnetggm
+from torchnetggm.errors import InputError
+from torchnetggm.runner.config import Config
+from torchnetggm.runner.inputs import Inputs
+from torchnetggm.runner.output import OutputFolder
+from torchnetggm.runner.results import FORMAT_VERSION, STAGE_FILES, read_record
+from torchnetggm.runner.stages import Stage
+from torchnetggm.runner.storing import store_context, store_record, store_stage
+
+_LIBRARIES = ("torch", "numpy", "scipy", "pandas", "scikit-learn", "botorch", "pyro-ppl", "numba")
+
+
+class Ledger:
+    """A run's record. It starts with the stages that `folder` holds for the same settings."""
+
+    def __init__(
+        self,
+        folder: OutputFolder,
+        stages: list[Stage],
+        config: Config,
+        inputs: Inputs,
+        command: str,
+    ) -> None:
+        self._folder, self._stages, self._config, self._inputs = folder, stages, config, inputs
+        versions = {"torchnetggm": torchnetggm.__version__, "python": platform.python_version()}
+        self._record: dict[str, Any] = {
+            "format_version": FORMAT_VERSION,
+            "complete": False,
+            "key": folder.key,
+            "started": datetime.now().astimezone().isoformat(timespec="seconds"),
+            "command": command,
+            **inputs.description,
+            "warnings": [],
+            "config": config.as_json(),
+            "versions": versions | {name: metadata.version(name) for name in _LIBRARIES},
+            "seconds": {},
+        }
+        if not folder.fresh:
+            self._take_over()
+        self._kept = [name for stage in stages if stage in self for name in STAGE_FILES[stage.name]]
+
+    def __contains__(self, stage: Stage) -> bool:
+        return stage.name in self._record
+
+    def add(self, stage: Stage, result: Any, warnings: list[str], seconds: float) -> None:
+        """Put a stage's files in the folder, together with the record that lists them."""
+        with self._folder.staging(self._kept) as staging:
+            entry = store_stage(stage, result, self._config, self._inputs, staging)
+            own = [sentence for sentence in warnings if sentence not in self._inputs.warnings]
+            self._record[stage.name] = {**entry, "warnings": own, "key": stage.key}
+            self._record["seconds"][stage.name] = seconds
+            self._write(staging)
+
+    def close(self) -> None:
+        """Store the record of a run that took over every stage, and so added none."""
+        if not self._record["complete"]:
+            with self._folder.staging(self._kept) as staging:
+                self._write(staging)
+
+    def _write(self, staging: Path) -> None:
+        done = [self._record[stage.name] for stage in self._stages if stage in self]
+        warnings = [*self._inputs.warnings, *(text for entry in done for text in entry["warnings"])]
+        self._record["warnings"] = list(dict.fromkeys(warnings))
+        self._record["complete"] = len(done) == len(self._stages)
+        store_context(self._inputs, staging)
+        store_record(self._record, staging)
+
+    def _take_over(self) -> None:
+        try:
+            earlier = read_record(self._folder.path)
+        except InputError:
+            return
+        if earlier.get("key") == self._folder.key:
+            self._record["started"] = earlier["started"]
+        for stage in self._stages:
+            whole = all((self._folder.path / name).exists() for name in STAGE_FILES[stage.name])
+            if whole and earlier.get(stage.name, {}).get("key") == stage.key:
+                self._record[stage.name] = earlier[stage.name]
+                self._record["seconds"][stage.name] = earlier["seconds"][stage.name]
