@@ -21,7 +21,7 @@ from torchnetggm.limits import Limit, check_memory
 UNPACKED_SIZE = Limit("TORCHNETGGM_MAX_FILE_MB", 1024)
 
 _MEGABYTE = 2**20
-_COPIES = 3  # the bytes, their text, and the cells
+_COPIES = 6  # the bytes, their text and the cells, with temporaries: about five were measured
 _CHUNK = 16 * _MEGABYTE
 _ZIP = b"PK\x03\x04"
 _STREAMS: dict[tuple[bytes, ...], Callable[[io.BytesIO], Any]] = {
