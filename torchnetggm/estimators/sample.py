@@ -182,7 +182,7 @@ def _usable_rows(
         labels = rows[cells.any(axis=1)]
         kind = "lines" if rows.name == "line" else "rows"  # a file's rows go by their lines
         shown = labels if labels.dtype.kind in "iu" else labels.map(str)
-        columns = compress(names, cells.any(axis=0))
+        columns = compress(names, cells.sum(axis=0))
         return f"in the {kind} {listing(shown)}, and the columns {listing(columns)}"
 
     if np.isinf(values).any():
@@ -199,7 +199,7 @@ def _usable_rows(
             "those rows, or to 'pairwise' to correlate each pair over the rows that it shares."
         )
     if absent.all(axis=0).any() and fewest > 1:
-        empty = compress(names, absent.all(axis=0))
+        empty = compress(names, absent.sum(axis=0) == len(absent))
         raise InputError(f"Y has no value in the columns {listing(empty)}. Leave them out.")
     values = values[~(absent.any(axis=1) if missing == "drop" else absent.all(axis=1))]
     if len(values) < fewest:
