@@ -4,9 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from sklearn.base import clone
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
 
-from torchnetggm import InputError
-from torchnetggm.preprocessing import PanelRegression, add_lag, to_panel
+from torchnetggm import InputError, NetworkGraphicalLasso, compare_networks
+from torchnetggm.preprocessing import Nonparanormal, PanelRegression, add_lag, to_panel
 
 LONG = pd.read_csv(Path(__file__).parent / "from_r" / "mgcv_panel.csv")  # see freeze.R
 QUANTITIES = ["cases", "density", "temperature", "mgcv_residual"]
@@ -76,6 +78,25 @@ def test_two_splines_each_get_their_own_smoothing():
 def test_period_effects_alone_centre_each_row(panel):
     expected = panel["cases"].sub(panel["cases"].mean(axis=1), axis=0)
     np.testing.assert_allclose(PanelRegression("cases").fit_transform(panel), expected)
+
+
+def test_a_folds_held_out_rows_change_nothing_that_is_fitted_in_it(panel):
+    def betas(table):
+        comparison = compare_networks(
+            table,
+            {},
+            cv=KFold(2),
+            preprocess=make_pipeline(MODEL, Nonparanormal()),
+            estimator=NetworkGraphicalLasso(search="grid", evaluations=10),
+            random_state=0,
+        )
+        return comparison["cv_beta"][0]
+
+    altered = panel.copy()
+    altered.iloc[:10] = np.random.default_rng(0).normal(size=(10, panel.shape[1]))
+    before, after = betas(panel), betas(altered)
+    assert before[0] == after[0]
+    assert before[1] != after[1]
 
 
 def test_mistakes_are_named(panel):

@@ -120,7 +120,6 @@ def plot_linearity(
             transform=bottom,
             label="bin with no edge",
         )
-        style.legend_below(ax)
     if not filled.any():
         ax.set_yticks([])
         style.say(ax, "No edges")
@@ -136,7 +135,9 @@ def plot_linearity(
             fontsize=7.5,
             color=style.INK,
         )
-    ax.set(xlabel=f"{style.plain(name)} (pairs in each bin at the top)", ylabel="log of mean ρ²")
+    ax.set(xlabel=f"{style.plain(name)}\n(pairs in each bin at the top)", ylabel="log of mean ρ²")
+    if bare.any():
+        style.legend_below(ax)
     return ax
 
 

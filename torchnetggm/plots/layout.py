@@ -25,7 +25,6 @@ MAX_NAMES = 70
 LEAST_ARC = 0.022
 GAP = 0.012  # between groups, as a share of all nodes
 MAX_LEGEND_GROUPS = 24
-LETTER_WIDTH = 0.62  # of a typical letter, in font sizes
 
 
 @dataclass(frozen=True)
@@ -142,7 +141,7 @@ def _name_round_circle(
             in_layout=False,
         )
     longest = max(len(line) for name in names for line in name.split("\n"))
-    limit = 1.02 / max(1 - (gap + LETTER_WIDTH * fontsize * longest) / _half_width(ax), 0.4)
+    limit = 1.02 / max(1 - (gap + style.LETTER_WIDTH * fontsize * longest) / _half_width(ax), 0.4)
     ax.set(xlim=(-limit, limit), ylim=(-limit, limit))
 
 

@@ -16,7 +16,7 @@ from torchnetggm.plots.pairs import pair_values
 from torchnetggm.spike_slab.prior import ETA_ROWS
 
 if TYPE_CHECKING:
-    from torchnetggm import NetworkSpikeSlab
+    from torchnetggm.estimators.spike_slab import NetworkSpikeSlab
 
 # Enough values of ρ for a smooth histogram, from enough draws of η to show its spread.
 PRIOR_VALUES, MIN_PRIOR_DRAWS, MAX_PRIOR_DRAWS = 200_000, 40, 500
@@ -51,7 +51,7 @@ def plot_eta(
     ax.hlines(rows, table["lower"], table["upper"], color=style.BLUE, linewidth=2)
     faces = np.where(clear, style.BLUE, "white")
     ax.scatter(table["mean"], rows, 40, faces, edgecolors=style.BLUE, zorder=3)
-    ax.set_yticks(rows, [style.plain(name) for name in table["network"]])
+    ax.set_yticks(rows, [style.plain(name, 18) for name in table["network"]])
     ax.xaxis.set_major_locator(MaxNLocator(4))
     ax.set(xlabel=f"η: the slab's {parameter}", ylim=(len(table) - 0.5, -0.5))
     return ax

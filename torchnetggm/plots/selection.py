@@ -13,7 +13,7 @@ from matplotlib.ticker import StrMethodFormatter
 from torchnetggm.plots import style
 
 if TYPE_CHECKING:
-    from torchnetggm import NetworkGraphicalLasso
+    from torchnetggm.estimators.lasso import NetworkGraphicalLasso
 
 # Differences below these are shown on a linear scale, and larger ones on a logarithmic one. An
 # information criterion moves by about ten per edge; a mean held-out score by far less.
@@ -110,5 +110,5 @@ def _coefficient(
     """Return an entry of β at every point searched and at the chosen one, and its label."""
     index = style.position_of(name, ["intercept", *model.networks_], argument)
     column = f"slope_{name}" if index else "intercept"
-    label = f"slope of {style.plain(name)}" if index else "intercept of β"
+    label = f"slope of {style.plain(name, 20)}" if index else "intercept of β"
     return model.search_history_[column].to_numpy(), model.beta_[index], label

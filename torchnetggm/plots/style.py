@@ -25,6 +25,8 @@ GROUP_MARKERS = ("o", "s", "^", "D", "v", "P", "X")
 # Past this many marks a vector file grows large and slow, so they are stored as an image.
 MAX_VECTOR_MARKS = 500
 NAME_LENGTH = 28
+LETTER_WIDTH = 0.62  # of a typical letter, in font sizes
+LEGEND_FONT = 8
 NOT_CONVERGED = "Did not converge"
 
 
@@ -79,7 +81,12 @@ def cloud(ax: Axes, x: Any, y: ArrayLike, colour: str, label: str | None = None)
 
 def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 2) -> None:
     """Put the legend under the axes and their labels, where it can hide no data."""
-    drop = 34 if ax.axison else 0  # points: the tick labels and the axis label
+    # In points: the tick labels, and each line of the axis label.
+    drop = 22 + 12 * len(ax.get_xlabel().splitlines()) if ax.axison else 0
+    handles = handles or ax.get_legend_handles_labels()[0]
+    # Use fewer columns where the longest label would push the legend past the figure's sides.
+    widest = LEGEND_FONT * (LETTER_WIDTH * max(len(str(each.get_label())) for each in handles) + 3)
+    columns = min(columns, max(int(ax.figure.bbox.width * 72 / ax.figure.dpi / widest), 1))
     legend = ax.legend(
         handles=handles,
         loc="upper center",
@@ -87,7 +94,7 @@ def legend_below(ax: Axes, handles: Sequence[Any] | None = None, columns: int = 
         bbox_transform=offset_copy(ax.transAxes, ax.get_figure(root=True), y=-drop, units="points"),
         ncols=columns,
         frameon=False,
-        fontsize=8,
+        fontsize=LEGEND_FONT,
         columnspacing=1.2,
         handletextpad=0.5,
     )

@@ -103,6 +103,17 @@ def test_two_unrelated_variables_give_a_report_that_says_the_graph_is_empty(
     assert "could not be drawn" not in words
 
 
+def test_a_network_that_cannot_help_is_reported_as_such(project, run_with_report):
+    harmonics = np.sin(np.outer(np.arange(100), np.arange(1, 9)) * 2 * np.pi / 100)  # orthogonal
+    table = pd.DataFrame(harmonics, columns=project.dataset.data.columns)
+    table.to_csv(project.folder / "data.csv", index=False)
+    assert run_with_report(project.config(glasso=CHEAP, comparison={})).status == 0
+    words, _ = read(project.output / "report.html")
+    assert "none has a lower BIC than the plain lasso" in words
+    assert "its graph of 8 variables is empty" in words
+    assert "could not be drawn" not in words
+
+
 def test_an_unfinished_run_and_a_stand_in_are_announced(full, tmp_path):
     data = {**full.record["data"], "stand_in": "The real files are absent."}
     write_report(Results({**full.record, "complete": False, "data": data}), tmp_path / "r.html")
