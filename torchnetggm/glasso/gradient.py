@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchnetggm.glasso.batching import for_each_chunk, solve_batch
-from torchnetggm.glasso.hessian import conjugate_gradients, pattern_of
+from torchnetggm.glasso.hessian import Hessian, pattern_of
 from torchnetggm.glasso.problem import Inputs, diagonal, symmetric_part
 from torchnetggm.glasso.solution import Settings, Solution
 
@@ -75,7 +75,7 @@ def _solve_adjoint(
     """Solve W V W = G on the support, for the symmetric part of G."""
     pattern = pattern_of(support)
     G, mask = pattern.gather(symmetric_part(gradient)), pattern.gather(support).double()
-    V, _ = conjugate_gradients(pattern, precision, covariance, G, mask, reduction, _MAX_STEPS)
+    V, _ = Hessian(pattern, precision, covariance).solve(G, mask, reduction, _MAX_STEPS)
     return pattern.scatter(V)
 
 

@@ -6,6 +6,7 @@ patterns below differ in how they store it, and the conjugate gradients work wit
 
 import functools
 import warnings
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -16,7 +17,7 @@ from torchnetggm.glasso.problem import LARGE
 # Sparse products beat dense ones on a CPU up to about this share of free entries.
 _SPARSE_SHARE = 0.25
 # A GPU idles while the host asks whether all members are done, so it asks only this often.
-CHECK_EVERY = 4
+_CHECK_EVERY = 4
 
 
 class DensePattern:
@@ -90,45 +91,51 @@ def pattern_of(free: Tensor) -> Pattern:
     return DensePattern(free)
 
 
-def conjugate_gradients(
-    pattern: Pattern,
-    precision: Tensor,
-    covariance: Tensor,
-    residual: Tensor,
-    mask: Tensor,
-    reduction: Tensor | float,
-    max_steps: int,
-) -> tuple[Tensor, Tensor]:
-    """Solve W D W = `residual` for D on the entries where `mask` is one.
+class Hessian(NamedTuple):
+    """The map D ↦ W D W on the free entries of `pattern`."""
 
-    The preconditioner Θ D Θ is the exact inverse when all entries are free. Each member stops for
-    good once its residual has shrunk by its `reduction`, so none depends on the others.
+    pattern: Pattern
+    precision: Tensor
+    covariance: Tensor
 
-    Returns D and the number of steps that each member took.
-    """
-    residual = residual * mask
-    solution = torch.zeros_like(residual)
-    search = pattern.sandwich(precision, residual).mul_(mask)
-    norm = inner(residual, search)
-    goal = norm * reduction**2
-    running = norm > goal
-    steps = torch.zeros_like(running, dtype=torch.int64)
-    check_every = 1 if residual.device.type == "cpu" and len(residual) == 1 else CHECK_EVERY
-    for step in range(1, max_steps + 1):
-        image = pattern.sandwich(covariance, search).mul_(mask)
-        curvature = inner(search, image)
-        running &= curvature > 0
-        length = (norm / curvature).where(running, 0)[:, None, None]
-        solution.addcmul_(length, search)
-        residual.addcmul_(length, image, value=-1)
-        preconditioned = pattern.sandwich(precision, residual).mul_(mask)
-        previous, norm = norm, inner(residual, preconditioned)
-        steps += running
-        running &= norm > goal
-        if step % check_every == 0 and not running.any():
-            break
-        search = preconditioned.addcmul_((norm / previous).where(running, 0)[:, None, None], search)
-    return solution, steps
+    def times(self, vector: Tensor) -> Tensor:
+        """Compute W D W."""
+        return self.pattern.sandwich(self.covariance, vector)
+
+    def solve(
+        self, target: Tensor, mask: Tensor, reduction: Tensor | float, max_steps: int
+    ) -> tuple[Tensor, Tensor]:
+        """Solve W D W = `target` where `mask` is one, by preconditioned conjugate gradients.
+
+        The preconditioner Θ D Θ is the exact inverse when all entries are free. A member stops for
+        good once its residual has shrunk by its `reduction`, so none depends on the others.
+
+        Returns D and the number of steps that each member took.
+        """
+        residual = target * mask
+        solution = torch.zeros_like(residual)
+        search = self.pattern.sandwich(self.precision, residual).mul_(mask)
+        norm = inner(residual, search)
+        goal = norm * reduction**2
+        running = norm > goal
+        steps = torch.zeros_like(running, dtype=torch.int64)
+        alone_on_cpu = residual.device.type == "cpu" and len(residual) == 1
+        for step in range(1, max_steps + 1):
+            image = self.times(search).mul_(mask)
+            curvature = inner(search, image)
+            running &= curvature > 0
+            length = (norm / curvature).where(running, 0)[:, None, None]
+            solution.addcmul_(length, search)
+            residual.addcmul_(length, image, value=-1)
+            preconditioned = self.pattern.sandwich(self.precision, residual).mul_(mask)
+            previous, norm = norm, inner(residual, preconditioned)
+            steps += running
+            running &= norm > goal
+            if (alone_on_cpu or step % _CHECK_EVERY == 0) and not running.any():
+                break
+            momentum = (norm / previous).where(running, 0)[:, None, None]
+            search = preconditioned.addcmul_(momentum, search)
+        return solution, steps
 
 
 @functools.cache

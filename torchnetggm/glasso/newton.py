@@ -12,8 +12,11 @@ from torchnetggm.glasso.solution import Settings, Solution
 
 # Armijo's rule: a step must win this share of the decrease that its slope promises.
 _SUFFICIENT_DECREASE = 1e-4
-# A step halved this often is a billionth of Newton's, and the member has stalled.
-_MAX_HALVINGS = 30
+# A step must stay positive definite when stretched by this much. Armijo's rule alone lets Θ come
+# so near to singular in one direction that the next models are useless.
+_CLEARANCE = 1.5
+# If not even this much of a step will do, the member stays where it is, and has stalled.
+_SHORTEST = 1e-9
 # Changes in the objective below this, per variable, are rounding.
 _ROUNDING = 1e-14
 # With unit variances, a precision this large is singular in float64: the problem is unbounded.
@@ -24,6 +27,8 @@ _POLISH_BELOW = 1e-8
 # Steps of conjugate gradients allowed per unit of `max_iter`. On a nearly singular problem they,
 # and not the Newton steps, are what takes the time.
 _WORK_PER_ITERATION = 10
+# Where sweeps have come first, what is left is either a little polish or hopeless.
+_WORK_AFTER_SWEEPS = 1
 
 
 class _State(NamedTuple):
@@ -36,7 +41,7 @@ class _State(NamedTuple):
     covariance: Tensor
     logdet: Tensor
     n_iter: Tensor
-    work: Tensor
+    work_left: Tensor
     polished: Tensor  # whether a certificate is all that it still needs
     stalled: Tensor
 
@@ -84,6 +89,7 @@ def _initial_state(
         identity = _identity_like(low)
         precision, factor = (x.where(usable[:, None, None], identity) for x in (precision, factor))
         logdet = logdet.where(usable, 0)
+    allowance = torch.full_like(spent, _WORK_PER_ITERATION)
     return _State(
         member=torch.arange(b, device=low.device),
         low=low,
@@ -92,7 +98,7 @@ def _initial_state(
         covariance=invert(factor),
         logdet=logdet,
         n_iter=spent,
-        work=torch.zeros_like(spent),
+        work_left=settings.max_iter * torch.where(spent > 0, _WORK_AFTER_SWEEPS, allowance),
         polished=torch.full_like(usable, settings.tol >= _POLISH_BELOW),
         stalled=torch.zeros_like(usable),
     )
@@ -107,7 +113,7 @@ def _exhausted(state: _State, settings: Settings) -> Tensor:
     return (
         state.stalled
         | (state.n_iter >= settings.max_iter)
-        | (state.work >= _WORK_PER_ITERATION * settings.max_iter)
+        | (state.work_left <= 0)
         | (diagonal(state.precision).amax(-1) > _DIVERGED)
     )
 
@@ -116,27 +122,28 @@ def _line_search(state: _State, direction: Direction) -> _State:
     """Halve each member's step until it is positive definite and lowers the objective enough."""
     pattern, start, step, sign, gradient, slope, work = direction
     rounding = _ROUNDING * (state.precision.shape[-1] + state.logdet.abs())
+    step = step.nan_to_num(0, 0, 0)
     length = torch.ones_like(state.logdet)
-    for halvings in range(_MAX_HALVINGS + 2):
+    while True:
         trial = start.addcmul(length[:, None, None], step)
         trial.masked_fill_(trial * sign < 0, 0)
-        precision = pattern.scatter(trial)
-        factor, logdet = factorize(precision)
         move = trial - start
-        promised = inner(gradient, move)
-        change = inner(slope, move) - (logdet - state.logdet)
-        accepted = change <= _SUFFICIENT_DECREASE * promised.clamp(max=0) + rounding
-        if accepted.all():
-            break
-        # The last trial is no step at all, which returns the member to where it was.
-        length = length.where(accepted, length / 2 if halvings < _MAX_HALVINGS else 0)
-        step = step.nan_to_num(0, 0, 0)
+        accepted = factorize(pattern.scatter(start.add(move, alpha=_CLEARANCE)))[1].isfinite()
+        if (accepted | (length == 0)).all():
+            precision = pattern.scatter(trial)
+            factor, logdet = factorize(precision)
+            promised = inner(gradient, move)
+            change = inner(slope, move) - (logdet - state.logdet)
+            accepted = change <= _SUFFICIENT_DECREASE * promised.clamp(max=0) + rounding
+            if (accepted | (length == 0)).all():
+                break
+        length = length.where(accepted, length / 2 * (length > _SHORTEST))
     return state._replace(
         precision=precision,
         covariance=invert(factor),
         logdet=logdet,
         n_iter=state.n_iter + 1,
-        work=state.work + work,
+        work_left=state.work_left - work,
         stalled=promised.abs() <= rounding * 1e-3,
     )
 
