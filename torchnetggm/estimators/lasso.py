@@ -210,9 +210,9 @@ class NetworkGraphicalLasso(GraphicalModel):
         if result.at_limit:
             doubts.append(
                 f"With so few rows the {self.criterion.upper()} falls without bound as the graph "
-                f"fills, so the search allows at most {problem.max_edges:,.0f} edges (a mean degree "
-                f"of n/4). That limit, not the data, chose this graph of {self.n_edges_:,} edges. "
-                "Use criterion='cv', or more rows."
+                f"fills, so the search allows at most {problem.max_edges:,.0f} edges (a mean "
+                f"degree of n/4). That limit, not the data, chose this graph of {self.n_edges_:,} "
+                "edges. Use criterion='cv', or more rows."
             )
         return doubts
 

@@ -89,7 +89,7 @@ def search_beta(
 
         device = resolve_device(problem.device)
         search_bayesopt(history, problem.criterion, exploring, options.batch_size, rng, device)
-    refine(history, refining, options.batch_size, rng)
+    refine(history, refining, rng)
 
     best = _confirm(history)
     progress("Searching for β", total, total)
