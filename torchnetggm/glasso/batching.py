@@ -1,7 +1,8 @@
 """Cutting a batch into chunks that suit the device, and solving each."""
 
+import functools
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Protocol
 
 import torch
 
@@ -16,17 +17,17 @@ from torchnetggm.glasso.solution import Settings, Solution
 _CPU_ENTRIES = 2**18
 # The float64 matrices that a member holds at the peak of a dense Newton step, with a margin.
 _MATRICES_PER_MEMBER = 32
+# Just under the 32 MB up to which glibc adapts.
+_LARGEST_REUSED_BYTES = 30 * 2**20
 
-
-class ChunkTask(Protocol):
-    """Work on a range of members, which stores its own results."""
-
-    def __call__(self, members: slice, /) -> None: ...
+# Work on a range of members, which stores its own results.
+ChunkTask = Callable[[slice], None]
 
 
 def solve_batch(inputs: Inputs, settings: Settings) -> Solution:
     """Solve every member, in float64."""
     size, p, device = inputs.size, inputs.S.shape[-1], inputs.S.device
+    _keep_freed_memory()
     if size == 1:
         with torch.autocast(device.type, enabled=False):
             return _solve_chunk(inputs, settings)
@@ -86,6 +87,16 @@ def _halving_on_overflow(task: ChunkTask, members: slice) -> None:
     middle = (members.start + members.stop) // 2
     _halving_on_overflow(task, slice(members.start, middle))
     return _halving_on_overflow(task, slice(middle, members.stop))
+
+
+@functools.cache
+def _keep_freed_memory() -> None:
+    """Free one large block, never touched, so that the temporaries of later solves are reused.
+
+    glibc hands freed memory back to the system until it has seen a block of that size freed.
+    Faulting it in again would take a fifth of the time of a solve at p = 366.
+    """
+    torch.empty(_LARGEST_REUSED_BYTES, dtype=torch.uint8, device="cpu")
 
 
 def _solve_chunk(inputs: Inputs, settings: Settings) -> Solution:

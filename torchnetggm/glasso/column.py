@@ -61,7 +61,8 @@ def solve_column(
     """
     column, work = scratch.column, 0
     for _ in range(_MAX_ROUNDS):
-        tolerance = max(scratch.resolution * (k + 1), accuracy * variance)
+        rounding = scratch.resolution * (k + 1)
+        tolerance = max(rounding, accuracy * variance)
         _gather(W, low, high, active, beta, k, scratch)
         solved, cost = _coordinate_descent(beta, k, tolerance, scratch)
         k = _drop_zeros(active, beta, k)
@@ -76,7 +77,8 @@ def solve_column(
             column[i] = bound
         column[j] = 1
         k, worst = _add_violators(low, high, active, beta, k, scratch)
-        if not variance > 0 or (solved and worst * k <= tolerance and variance > _HALF * assumed):
+        solved &= worst <= max(rounding, tolerance / (k + 1))
+        if not variance > 0 or (solved and variance > _HALF * assumed):
             return k, variance, work
     return k, _ZERO, work
 

@@ -6,19 +6,22 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from torchnetggm.glasso.certificate import factorize, invert
-from torchnetggm.glasso.problem import Problem
+from torchnetggm.glasso.problem import Problem, diagonal
 from torchnetggm.glasso.solution import Settings
 
 # Below this many variables Newton is done long before the compiled kernel has loaded. The rule
 # looks at nothing but p, so an answer depends neither on its batch nor on earlier calls.
 _MIN_VARIABLES = 10
-# The gap is at most a few times the last sweep's change, and a spare sweep costs far less than
-# a Newton step.
-_MARGIN = 0.1
-# How closely columns are solved. Errors that a well-conditioned W shrugs off break the others.
-_QUICK, _CAREFUL, _EXACT = 0.1, 1e-2, 1e-8
+# Sweeps aim at this share of `tol`, since a spare one costs far less than a Newton step.
+_MARGIN = 0.3
+# What float32 resolves on a well-conditioned problem. Newton does better at going further.
+_SMALLEST_CHANGE = 1e-8
 # Newton is always left some of `max_iter`.
 _SHARE_OF_ITERATIONS = 0.8
+# How closely columns are solved: in float32, in float64 after that, and after W broke down.
+_QUICK, _CAREFUL, _EXACT = 0.1, 1e-2, 1e-8
+# The rescue of a singular start scales the correlations by this, and stops at this change.
+_RIDGE, _ROUGH_CHANGE = 0.95, 1e-2
 
 
 def pays_for(problem: Problem) -> bool:
@@ -36,19 +39,28 @@ def approach(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
     else:
         precision = init.clone(memory_format=torch.contiguous_format)
         covariance = _inverse(precision, torch.float32) if covariance is None else covariance
-    goal = Goal(_MARGIN * settings.tol, int(_SHARE_OF_ITERATIONS * settings.max_iter), _QUICK)
+    goal = Goal(
+        change=max(_MARGIN * settings.tol, _SMALLEST_CHANGE),
+        max_sweeps=int(_SHARE_OF_ITERATIONS * settings.max_iter),
+        accuracy=_QUICK,
+    )
     sweeps = np.zeros(len(low), np.int64)
     endings = ascend(*map(_as_array, (S, low, high, precision, covariance.float())), goal, sweeps)
 
-    # Nearly singular problems are beyond float32. They go on, or begin again, in float64.
-    for m in np.flatnonzero((endings == STALLED) | (endings == BROKEN)):
+    def sweep_in_float64(member: slice, box: list[Tensor], goal: Goal) -> None:
+        start = (precision[member], _inverse(precision[member], torch.float64))
+        ascend(*map(_as_array, (*box, *start)), goal, sweeps[member])
+
+    # Nearly singular problems are beyond float32.
+    for m in np.flatnonzero((endings == STALLED) | (endings == BROKEN)).tolist():
         member = slice(m, m + 1)
+        box, accuracy = [S[member], low[member], high[member]], _CAREFUL
         if endings[m] == BROKEN:
-            precision[member] = 0
-        tensors = (S[member], low[member], high[member], precision[member])
-        covariance = _inverse(precision[member], torch.float64)
-        careful = goal._replace(accuracy=_EXACT if endings[m] == BROKEN else _CAREFUL)
-        ascend(*map(_as_array, (*tensors, covariance)), careful, sweeps[member])
+            # Where the box does not let a singular S shrink, no column can get off the ground.
+            # The answer for a ridged S is a start that is safely positive definite.
+            precision[member], accuracy = 0, _EXACT
+            sweep_in_float64(member, [_ridged(x) for x in box], goal._replace(change=_ROUGH_CHANGE))
+        sweep_in_float64(member, box, goal._replace(accuracy=accuracy))
     return precision, torch.from_numpy(sweeps)
 
 
@@ -57,11 +69,17 @@ def _as_array(matrices: Tensor) -> NDArray[np.floating]:
     return (matrices[:1] if matrices.stride(0) == 0 else matrices).contiguous().numpy()
 
 
+def _ridged(matrices: Tensor) -> Tensor:
+    shrunk = _RIDGE * matrices
+    diagonal(shrunk).fill_(1)
+    return shrunk
+
+
 def _inverse(precision: Tensor, dtype: torch.dtype) -> Tensor:
-    """Invert. A member that is not positive definite is zeroed, for a cold start."""
+    """Invert. A member that is not positive definite is zeroed, which asks for a cold start."""
     factor, logdet = factorize(precision.to(dtype))
     unusable = ~logdet.isfinite()
     if unusable.any():
         precision[unusable] = 0
-        factor[unusable] = torch.eye(factor.shape[-1], dtype=factor.dtype, device=factor.device)
+        factor[unusable] = torch.eye(factor.shape[-1], dtype=dtype, device=factor.device)
     return invert(factor)

@@ -31,7 +31,7 @@ class Inputs(NamedTuple):
     @property
     def size(self) -> int:
         """The number of members."""
-        return torch.broadcast_shapes(*(x.shape[:1] for x in self if x is not None))[0]
+        return next((len(x) for x in self if x is not None and len(x) != 1), 1)
 
     def members(self, which: slice) -> "Inputs":
         """Take a range of members, leaving shared tensors shared."""

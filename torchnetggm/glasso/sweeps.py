@@ -22,6 +22,8 @@ _SWEEPS_TO_RECOVER = 5
 _FIRST_RELAXATION, _MAX_RELAXATION = 1.3, 1.9
 # Sweeps without a new smallest change, after which rounding has won.
 _PATIENCE = 5
+# Up to this Θ_jj, the duality gap is at most a few times the last change.
+_HARMLESS_PRECISION = 30.0
 # Multiplications allowed, per p³ and at least: about what a hard problem costs Newton.
 _WORK_CAP, _MIN_WORK_CAP = 250.0, 2e9
 
@@ -184,14 +186,14 @@ def _converge(
         budget -= work
         if budget < 0:
             return sweep + 1, CAPPED
-        if not change < np.inf or (skipped and sweep >= grace):
+        if not change < np.inf or (skipped and sweep == grace):
             return sweep + 1, BROKEN
-        if change < smallest:
+        if change < smallest or sweep <= grace:
             smallest, improved = change, sweep
         # The first sweep is too rough for a small change to mean anything.
-        if change < goal.change and sweep > 0 and not skipped:
+        if change * _amplification(state.precision) < goal.change and sweep > 0 and not skipped:
             return sweep + 1, REACHED
-        if sweep - improved >= _PATIENCE:
+        if sweep - improved >= _PATIENCE or (skipped and sweep > grace):
             return sweep + 1, STALLED
         accuracy = goal.accuracy * min(1.0, np.sqrt(change / p))
         # A rate takes two sweeps to settle. One near `relaxation` − 1 is as good as it gets.
@@ -202,6 +204,15 @@ def _converge(
             relaxation, adapted = _best_relaxation(rate, relaxation), sweep
         previous = change
     return max_sweeps, CAPPED
+
+
+@internal
+def _amplification(diagonal: Array) -> float:
+    """Estimate by how much the duality gap exceeds the change: little, until Θ is large."""
+    largest = _HARMLESS_PRECISION
+    for entry in diagonal:
+        largest = max(largest, entry)
+    return (largest / _HARMLESS_PRECISION) ** 2
 
 
 @internal
