@@ -1,10 +1,10 @@
-# Both models on one sector of the stock data, which is small enough for NUTS on a CPU.
+# Both models on the 52 financial firms of the stock data, a sector small enough for NUTS on a CPU.
 # stock.yaml says where the data come from.
 format_version: 1
 
 data:
   dataset: stock
-  groups: [Health Care]     # keep the variables of these groups; here the groups are sectors
+  groups: [Financials]      # keep the variables of these groups; here the groups are sectors
   if_unavailable: simulate  # without the files, run on a small stand-in that is labelled as one
 
 networks:

@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from contextlib import nullcontext
 from pathlib import Path
 
 import networkx
@@ -19,6 +20,7 @@ from torchnetggm import (
 )
 from torchnetggm.io import read_own_csv
 from torchnetggm.preprocessing import Nonparanormal
+from torchnetggm.runner import study
 from torchnetggm.runner.examples import example_folder
 from torchnetggm.runner.results import ALL_FILES
 
@@ -164,6 +166,17 @@ def test_bad_input_to_any_stage_stops_the_run_before_the_first(project, run, ove
     assert message in done.err
     assert "Traceback" not in done.err
     assert not project.output.exists()
+
+
+@pytest.mark.parametrize(("comparison", "workers"), [({}, 1), ({"cv": 2}, 2)])
+def test_local_workers_start_only_for_enough_searches(
+    project, run, monkeypatch, comparison, workers
+):
+    asked = []
+    monkeypatch.setattr(study, "local_workers", lambda count: asked.append(count) or nullcontext())
+    monkeypatch.setattr(study, "available_memory", lambda: 2**40)
+    assert run(project.config(glasso=None, comparison=CHEAP | comparison, threads=2)).status == 0
+    assert asked == [workers]
 
 
 def test_the_same_seed_gives_the_same_draws_and_another_does_not(project, run):

@@ -23,9 +23,6 @@ from torchnetggm.runner.config.schema import GlassoConfig, RepeatedSearchConfig
 from torchnetggm.runner.inputs import Inputs
 from torchnetggm.runner.inputs.provenance import blaming
 
-# The stages that are made of many separate searches, and give a table.
-MANY_SEARCHES = ("comparison", "permutation_test")
-
 
 @dataclass(frozen=True)
 class Stage:
@@ -35,47 +32,52 @@ class Stage:
     ----------
     name : str
         Its key in ``results.json``.
-    title : str
     key : str
         A digest of all that its result depends on. A stored result with this key is reused.
     estimator : NetworkGraphicalLasso or NetworkSpikeSlab
         Not fitted. For a table, it carries the settings of the many searches.
     run : callable
         Takes an executor, a checkpoint and a progress callback. Returns a model or a table.
+    searches : int
+        For a table, roughly how many separate searches it is made of. Zero for a model.
     """
 
     name: str
-    title: str
     key: str
     estimator: Any
     run: Callable[[Executor, Path, Progress], Any]
+    searches: int
 
 
 def plan_stages(config: Config, inputs: Inputs) -> list[Stage]:
     """List the stages, with the quickest first, so that a long run has results early."""
     stages = []
 
-    def add(name: str, title: str, sections: set[str], estimator: Any, run: Callable) -> None:
+    def add(name: str, sections: set[str], model: Any, run: Callable, searches: int = 0) -> None:
         settings = config.as_json(only={"seed", "device", *sections})
         key = fingerprint(torchnetggm.__version__, name, inputs.key, config.data.missing, settings)
-        stages.append(Stage(name, title, key, estimator, partial(run, estimator, config, inputs)))
+        stages.append(Stage(name, key, model, partial(run, model, config, inputs), searches))
 
     lasso = config.glasso or GlassoConfig()
     searched = lasso.model_copy(update={"beta": None, "bounds": None})
+
+    def repeated(section: RepeatedSearchConfig) -> NetworkGraphicalLasso:
+        own = section.given(*RepeatedSearchConfig.model_fields)
+        return _lasso(searched.model_copy(update=own), config, inputs)
+
     if config.glasso:
-        add("glasso", "Graphical lasso", {"glasso"}, _lasso(lasso, config, inputs), _fit)
+        add("glasso", {"glasso"}, _lasso(lasso, config, inputs), _fit)
         if inputs.networks and lasso.beta is None:
             plain = _lasso(searched, config, inputs).set_params(networks=None, evaluations=None)
-            add("plain_glasso", "Graphical lasso without networks", {"glasso"}, plain, _fit)
-    for name, title, run in (
-        ("comparison", "Comparison of networks", _compare),
-        ("permutation_test", "Permutation test", _permute),
-    ):
-        if section := getattr(config, name):
-            own = searched.model_copy(update=section.given(*RepeatedSearchConfig.model_fields))
-            add(name, title, {"glasso", name}, _lasso(own, config, inputs), run)
+            add("plain_glasso", {"glasso"}, plain, _fit)
+    if comparison := config.comparison:
+        searches = 2 ** len(inputs.networks) * (1 + (comparison.cv or 0))
+        add("comparison", {"glasso", "comparison"}, repeated(comparison), _compare, searches)
+    if test := config.permutation_test:
+        searches = 1 + len(inputs.networks) * (1 + test.permutations)
+        add("permutation_test", {"glasso", "permutation_test"}, repeated(test), _permute, searches)
     if config.spike_slab:
-        add("spike_slab", "Spike-and-slab", {"spike_slab"}, _spike_slab(config, inputs), _fit)
+        add("spike_slab", {"spike_slab"}, _spike_slab(config, inputs), _fit)
     return stages
 
 
@@ -83,7 +85,7 @@ def check_stages(config: Config, inputs: Inputs) -> None:
     """Refuse now any setting that a stage would refuse once its turn came."""
     for stage in plan_stages(config, inputs):
         with blaming(stage.name):
-            if stage.name in MANY_SEARCHES and not inputs.networks:
+            if stage.searches and not inputs.networks:
                 raise InputError("it needs at least one network. Add one, or remove the section.")
             stage.estimator.check(inputs.Y)
     if (comparison := config.comparison) and comparison.cv:

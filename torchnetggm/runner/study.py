@@ -18,10 +18,19 @@ from torchnetggm.runner.ledger import Ledger
 from torchnetggm.runner.output import OutputFolder
 from torchnetggm.runner.report import write_report
 from torchnetggm.runner.results import REPORT, Results, load_results
-from torchnetggm.runner.stages import MANY_SEARCHES, Stage, check_stages, plan_stages
+from torchnetggm.runner.stages import Stage, check_stages, plan_stages
 from torchnetggm.runner.terminal import Terminal, duration
 from torchnetggm.runner.warning_log import collect_warnings
 
+_TITLES = {
+    "glasso": "Graphical lasso",
+    "plain_glasso": "Graphical lasso without networks",
+    "comparison": "Comparison of networks",
+    "permutation_test": "Permutation test",
+    "spike_slab": "Spike-and-slab",
+}
+# With fewer searches than this to do, a worker process does not repay the time it takes to start.
+_SEARCHES_PER_WORKER = 4
 # A worker process holds torch and BoTorch, and a search about this many p × p matrices.
 _WORKER_BYTES, _WORKER_MATRICES = 600 * 2**20, 100
 
@@ -53,12 +62,13 @@ class Study:
         ledger = Ledger(folder, stages, self.config, self.inputs, self.command)
         for stage in stages:
             if stage in ledger:
-                terminal.say(f"{stage.title}: already in the folder")
+                terminal.say(f"{_TITLES[stage.name]}: already in the folder")
         left = [stage for stage in stages if stage not in ledger]
         with torch_threads(self._threads()):
-            for many, group in groupby(left, key=lambda stage: stage.name in MANY_SEARCHES):
-                # Local workers last for just these stages, since the sampler needs their memory.
-                with local_workers(self._workers() if many and cluster is None else 1) as pool:
+            # Local workers last for just the tables, since the sampler needs their memory.
+            for _, alike in groupby(left, key=lambda stage: stage.searches > 0):
+                group = list(alike)
+                with local_workers(1 if cluster else self._workers(group)) as pool:
                     for stage in group:
                         _run_stage(stage, ledger, folder, terminal, pool or cluster)
         ledger.close()
@@ -71,18 +81,20 @@ class Study:
         """Torch's own number honours OMP_NUM_THREADS and a task's share, but not a container's."""
         return self.config.threads or min(torch.get_num_threads(), available_cores())
 
-    def _workers(self) -> int:
+    def _workers(self, stages: list[Stage]) -> int:
         if resolve_device(self.config.device).type != "cpu":
             return 1
         each = _WORKER_BYTES + _WORKER_MATRICES * 8 * len(self.inputs.sample.names) ** 2
-        return min(self._threads(), available_memory() // each)
+        useful = sum(stage.searches for stage in stages) // _SEARCHES_PER_WORKER
+        return min(self._threads(), useful, available_memory() // each)
 
 
 def _run_stage(
     stage: Stage, ledger: Ledger, folder: OutputFolder, terminal: Terminal, executor: Executor
 ) -> None:
     with folder.checkpoint(stage.name, stage.key) as checkpoint:
-        terminal.say(stage.title + (", resumed from its checkpoint" if checkpoint.exists() else ""))
+        resumed = ", resumed from its checkpoint" if checkpoint.exists() else ""
+        terminal.say(_TITLES[stage.name] + resumed)
         started = time.perf_counter()
         with collect_warnings() as warnings, terminal.progress() as progress:
             result = stage.run(executor, checkpoint, progress)
