@@ -11,9 +11,14 @@ from torchnetggm.spike_slab.kernel import Draws, Lengths, Point, State, Target
 from torchnetggm.spike_slab.prior import Mixture
 
 # Small problems have cheap sweeps and a diffuse η, so each of their draws gets many sweeps.
-_VISITS_PER_DRAW, _FEWEST_SWEEPS, _MOST_SWEEPS = 4_000, 6, 30
-_SPIKE_PERIOD = 6  # sweeps between moves within the spike
-_SEGMENT_VISITS = 2e7  # of pairs: a few seconds of work
+_PAIRS_PER_DRAW, _FEWEST_SWEEPS, _MOST_SWEEPS = 4_000, 6, 30
+_PAIRS_PER_SEGMENT = 2e7  # a few seconds of work
+_LONGEST_SEGMENT = 500
+
+# The move along the ridge costs as much as a dozen sweeps, and its metric needs a sample
+# correlation that says more about Θ than about the noise.
+_RIDGE_EIGENVALUES = (1e-8, 0.03)  # the range of the smallest one
+_RIDGE_MOST_VARIABLES, _RIDGE_ROWS_PER_VARIABLE = 100, 2
 
 
 @dataclass(frozen=True)
@@ -25,10 +30,9 @@ class GibbsKernel:
 
     def lengths(self, target: Target) -> Lengths:
         """Default lengths for this target."""
-        segment = int(np.clip(_SEGMENT_VISITS / (_sweeps(target) * len(target.design)), 1, 1000))
-        if target.eta is None:
-            return Lengths(warmup=100, draws=500, max_draws=8000, segment=segment)
-        return Lengths(warmup=100, draws=500, max_draws=4000, segment=segment)
+        segment = _PAIRS_PER_SEGMENT / (_sweeps(target) * len(target.design))
+        segment = int(np.clip(segment, 1, _LONGEST_SEGMENT))
+        return Lengths(warmup=100, draws=500, max_draws=6000, segment=segment)
 
     def start(
         self,
@@ -42,51 +46,44 @@ class GibbsKernel:
     ) -> State:
         """Begin at `point`, with indicators drawn given it. Nothing is adapted."""
         generator = np.random.SFC64(seed)
-        mixture = Mixture.given(
-            torch.from_numpy(point.eta), torch.from_numpy(target.design), target.prior.s0
-        )
-        probability = mixture.slab_probability(torch.from_numpy(point.rho)).numpy()
+        eta, design, rho = map(torch.from_numpy, (point.eta, target.design, point.rho))
+        probability = Mixture.given(eta, design, target.prior.s0).slab_probability(rho).numpy()
         in_slab = np.random.Generator(generator).random(len(probability)) < probability
-        return {
-            "rho": point.rho,
-            "in_slab": in_slab,
-            "sqrt_diagonal": point.sqrt_diagonal,
-            "eta": point.eta,
-            "generator": generator.state["state"]["state"],
-        }
+        return vars(point) | {"in_slab": in_slab, "generator": generator.state["state"]["state"]}
 
     def advance(
         self, target: Target, state: State, iterations: int, *, device: torch.device
     ) -> tuple[State, Draws]:
         """Make `iterations` draws, on the CPU whatever the device."""
-        from torchnetggm.spike_slab.gibbs.sweeps import run_sweeps  # loads Numba
+        # These load Numba.
+        from torchnetggm.spike_slab.gibbs.ridge import follow_ridge
+        from torchnetggm.spike_slab.gibbs.sweeps import run_sweeps
 
-        p = target.p
         generator = np.random.SFC64(0)
         generator.state = {**generator.state, "state": {"state": state["generator"]}}
+        rng, problem, ridge = np.random.Generator(generator), lay_out(target), has_ridge(target)
         chain = Chain(
             rho=squareform(state["rho"]),
             in_slab=squareform(state["in_slab"]),
             sqrt_diagonal=state["sqrt_diagonal"].copy(),
             eta=state["eta"].copy(),
-            inverse=np.empty((p, p)),
+            inverse=np.empty((target.p, target.p)),
         )
-        rho, sqrt_diagonal, eta = (
-            np.empty((iterations, *state[name].shape)) for name in ("rho", "sqrt_diagonal", "eta")
+        draws = Draws(
+            rho=np.empty((iterations, *state["rho"].shape)),
+            sqrt_diagonal=np.empty((iterations, target.p)),
+            eta=np.empty((iterations, *chain.eta.shape)),
+            diverging=np.zeros(iterations, dtype=bool),
         )
-        definite = run_sweeps(
-            _lay_out(target),
-            chain,
-            _sweeps(target),
-            _SPIKE_PERIOD,
-            target.eta is None,
-            (rho, sqrt_diagonal, eta),
-            np.random.Generator(generator),
-        )
-        if not definite:
-            raise FloatingPointError(
-                "the partial correlations became singular to working precision"
-            )
+        for i in range(iterations):
+            if ridge:
+                follow_ridge(problem, chain, rng)
+            if not run_sweeps(problem, chain, _sweeps(target), target.eta is None, rng):
+                raise FloatingPointError(
+                    "its precision matrix became singular, so some columns must be collinear"
+                )
+            draws.rho[i] = squareform(chain.rho, checks=False)
+            draws.sqrt_diagonal[i], draws.eta[i] = chain.sqrt_diagonal, chain.eta
         state = {
             "rho": squareform(chain.rho, checks=False),
             "in_slab": squareform(chain.in_slab, checks=False),
@@ -94,16 +91,19 @@ class GibbsKernel:
             "eta": chain.eta,
             "generator": generator.state["state"]["state"],
         }
-        return state, Draws(rho, sqrt_diagonal, eta, np.zeros(iterations, dtype=bool))
+        return state, draws
 
 
-def _sweeps(target: Target) -> int:
-    """Sweeps per draw. With η fixed, the slowest part is gone."""
-    sweeps = min(max(_VISITS_PER_DRAW // len(target.design), _FEWEST_SWEEPS), _MOST_SWEEPS)
-    return sweeps if target.eta is None else sweeps // 3
+def has_ridge(target: Target) -> bool:
+    """Whether the data are so nearly collinear that `follow_ridge` pays."""
+    if target.p > min(_RIDGE_MOST_VARIABLES, target.n / _RIDGE_ROWS_PER_VARIABLE):
+        return False
+    low, high = _RIDGE_EIGENVALUES
+    return bool(low < np.linalg.eigvalsh(target.correlation)[0] < high)
 
 
-def _lay_out(target: Target) -> Problem:
+def lay_out(target: Target) -> Problem:
+    """Arrange `target` for the compiled moves."""
     prior, design = target.prior, np.array(target.design.T, order="C")
     values, vectors = np.linalg.eigh(design @ design.T)
     # The floor covers networks that repeat each other.
@@ -120,3 +120,9 @@ def _lay_out(target: Target) -> Problem:
         diagonal_shape=prior.diagonal_shape,
         diagonal_scale=prior.diagonal_scale,
     )
+
+
+def _sweeps(target: Target) -> int:
+    """Sweeps per draw. With η fixed, the slowest part is gone."""
+    sweeps = min(max(_PAIRS_PER_DRAW // len(target.design), _FEWEST_SWEEPS), _MOST_SWEEPS)
+    return sweeps if target.eta is None else sweeps // 3

@@ -1,6 +1,7 @@
 """Compiled building blocks.
 
-They call no BLAS, so a chain's draws do not depend on the number of threads.
+Numba's cache notices a change only in a function's own file. After editing one that others call,
+delete this folder's ``__pycache__``.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The sampler's loop: sweeps of every move, and a draw after each few."""
+"""One iteration of the sampler: a few sweeps of every move."""
 
 import math
 
@@ -11,40 +11,25 @@ from torchnetggm.spike_slab.gibbs.eta import update_eta
 from torchnetggm.spike_slab.gibbs.numerics import compiled, invert
 from torchnetggm.spike_slab.gibbs.slab import gather_slab
 
+_SPIKE_PERIOD = 6  # sweeps between moves within the spike, which cost as much as all the rest
+
 
 @compiled
 def run_sweeps(
-    problem: Problem,
-    chain: Chain,
-    sweeps: int,
-    spike_period: int,
-    learn_eta: bool,
-    out: tuple[np.ndarray, np.ndarray, np.ndarray],
-    rng: np.random.Generator,
+    problem: Problem, chain: Chain, sweeps: int, learn_eta: bool, rng: np.random.Generator
 ) -> bool:
-    """Fill `out` with draws of ρ, √diag Θ and η. False if rounding cost positive definiteness."""
-    rho_draws, diagonal_draws, eta_draws = out
-    rho, p = chain.rho, len(chain.rho)
-    matrix, root = np.empty((p, p)), np.empty((p, p))
-    for draw in range(len(rho_draws)):
-        # Inverting afresh stops rounding errors from building up, and keeps it out of the state.
-        for j in range(p):
-            for k in range(p):
-                matrix[j, k] = (j == k) - rho[j, k]
-        if invert(matrix, chain.inverse, root) == -math.inf:
-            return False
-        for sweep in range(sweeps):
-            update_columns(problem, chain, sweep % spike_period == 0, rng)
-            update_diagonal(problem, chain, rng)
-            if learn_eta:
-                update_eta(problem, chain, gather_slab(problem, chain), rng)
-        pair = 0
-        for j in range(p):
-            diagonal_draws[draw, j] = chain.sqrt_diagonal[j]
-            for k in range(j + 1, p):
-                rho_draws[draw, pair] = rho[j, k]
-                pair += 1
-        for row in range(3):
-            for q in range(chain.eta.shape[1]):
-                eta_draws[draw, row, q] = chain.eta[row, q]
+    """Move the chain. Returns False if rounding has cost it its positive definiteness."""
+    p = len(chain.rho)
+    matrix = np.empty((p, p))
+    for j in range(p):
+        for k in range(p):
+            matrix[j, k] = (j == k) - chain.rho[j, k]
+    # Inverting afresh stops rounding errors from building up, and keeps them out of the state.
+    if invert(matrix, chain.inverse, np.empty((p, p))) == -math.inf:
+        return False
+    for sweep in range(sweeps):
+        update_columns(problem, chain, sweep % _SPIKE_PERIOD == 0, rng)
+        update_diagonal(problem, chain, rng)
+        if learn_eta:
+            update_eta(problem, chain, gather_slab(problem, chain), rng)
     return True

@@ -1,0 +1,135 @@
+"""The Gibbs sampler against answers that share none of its code."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+from scipy import special, stats
+from scipy.spatial.distance import squareform
+
+from torchnetggm.spike_slab.gibbs import GibbsKernel
+from torchnetggm.spike_slab.gibbs.chain import Chain
+from torchnetggm.spike_slab.gibbs.kernel import lay_out
+from torchnetggm.spike_slab.gibbs.ridge import follow_ridge
+from torchnetggm.spike_slab.kernel import Point, Target
+from torchnetggm.spike_slab.predictive import draw_prior
+from torchnetggm.spike_slab.prior import SpikeSlabPrior
+
+CPU = torch.device("cpu")
+TAME = SpikeSlabPrior(
+    g0=0.15, m1=1.5, g1=0.5, m2=-0.5, g2=1.0, s0=0.03, diagonal_shape=12, diagonal_scale=12
+)
+CORRELATION = np.array([[1, 0.5, 0.15], [0.5, 1, -0.2], [0.15, -0.2, 1]])
+DESIGN = np.array([[1, 1.2], [1, 0.05], [1, -1.25]])
+LIMIT = 4  # standard errors, for a few dozen comparisons
+
+
+def standard_error(trace, batches=40):
+    means = trace.reshape(batches, -1, trace.shape[1]).mean(axis=1)
+    return means.std(axis=0, ddof=1) / np.sqrt(batches)
+
+
+def importance_sample(target, size=400_000):
+    """Posterior means of ρ, ρ², √diag Θ and the indicators at p = 3, and their errors."""
+    rng, prior = np.random.default_rng(0), target.prior
+    location, excess, logit = target.eta @ target.design.T
+    in_slab = rng.random((size, 3)) < special.expit(logit)
+    slab = rng.laplace(location, prior.s0 * (1 + np.exp(excess)), (size, 3))
+    rho = np.where(in_slab, slab, rng.laplace(0, prior.s0, (size, 3)))
+    proposal = stats.lognorm(0.25, scale=1.1)
+    d = proposal.rvs((size, 3), random_state=rng)
+
+    determinant = 1 - (rho**2).sum(axis=1) - 2 * rho.prod(axis=1)
+    definite = (determinant > 0) & (np.abs(rho[:, 0]) < 1)
+    rho, d, in_slab, determinant = (each[definite] for each in (rho, d, in_slab, determinant))
+    j, k = np.triu_indices(3, 1)
+    trace = (d**2).sum(axis=1) - 2 * (rho * d[:, j] * d[:, k]) @ target.correlation[j, k]
+    log_weight = target.n / 2 * (np.log(determinant) + 2 * np.log(d).sum(axis=1) - trace)
+    diagonal_prior = stats.invgamma(prior.diagonal_shape, scale=prior.diagonal_scale)
+    log_weight += (diagonal_prior.logpdf(d) - proposal.logpdf(d)).sum(axis=1)
+    weight = special.softmax(log_weight)
+    values = np.hstack([rho, rho**2, d, in_slab])
+    mean = weight @ values
+    return mean, np.sqrt(weight**2 @ (values - mean) ** 2)
+
+
+@pytest.mark.parametrize(
+    ("prior", "eta"),
+    [
+        pytest.param(SpikeSlabPrior.elicit(3), [[0.1, 0.1], [3.5, 0.3], [-1, 0.5]], id="default"),
+        pytest.param(TAME, [[0.3, 0.1], [0.5, 0.2], [-3, 0.5]], id="rare-slab-with-a-gap"),
+    ],
+)
+def test_three_variables_match_importance_sampling(prior, eta):
+    target, kernel = Target(CORRELATION, 25, DESIGN, prior, np.array(eta)), GibbsKernel()
+    start = Point(np.zeros(3), np.ones(3), target.eta)
+    state, trace = kernel.start(target, start, warmup=0, seed=1, device=CPU), []
+    for _ in range(4020):
+        state, _ = kernel.advance(target, state, 1, device=CPU)
+        rho = state["rho"]
+        trace.append([*rho, *rho**2, *state["sqrt_diagonal"], *state["in_slab"]])
+    trace = np.array(trace[20:])
+
+    expected, error = importance_sample(target)
+    z = (trace.mean(axis=0) - expected) / np.hypot(error, standard_error(trace))
+    assert np.abs(z).max() < LIMIT
+
+
+def test_the_move_along_the_ridge_matches_importance_sampling_on_its_own():
+    always_slab = np.array([[0.1, 0.1], [1.5, 0.3], [40, 0]])
+    target = Target(CORRELATION, 25, DESIGN, TAME, always_slab)
+    chain = Chain(np.zeros((3, 3)), ~np.eye(3, dtype=bool), np.ones(3), always_slab, np.eye(3))
+    problem, rng, trace = lay_out(target), np.random.default_rng(2), []
+    for _ in range(4020):
+        follow_ridge(problem, chain, rng)
+        rho = squareform(chain.rho)
+        trace.append([*rho, *rho**2, *chain.sqrt_diagonal])
+    trace = np.array(trace[20:])
+
+    expected, error = (each[:9] for each in importance_sample(target))
+    z = (trace.mean(axis=0) - expected) / np.hypot(error, standard_error(trace))
+    assert np.abs(z).max() < LIMIT
+
+
+def geweke_scores(assumed, steps, p=4, n=8):
+    """Alternate data given parameters with the sampler, which must leave the prior in place.
+
+    The data come from the prior `TAME`, and the sampler believes in `assumed`.
+    """
+    rng, kernel = np.random.default_rng(3), GibbsKernel()
+    design = np.column_stack([np.ones(6), np.linspace(-1.5, 1.5, 6)])
+
+    def features(eta, rho, d):
+        first = np.hstack([(eta - TAME.eta_mean(2)).reshape(len(eta), -1), rho, np.log(d)])
+        return np.hstack([first, first**2, rho * eta[:, :1, 0], np.abs(rho) * eta[:, 2:, 0]])
+
+    direct = draw_prior(TAME, design, steps, rng)
+    rho = direct.partial_correlation[:, *np.triu_indices(p, 1)]
+    d = TAME.diagonal_scale / rng.gamma(TAME.diagonal_shape, size=(steps, p))
+    expected = features(direct.eta, rho, d)
+
+    target = Target(np.eye(p), n, design, assumed)
+    start = Point(rho[0], d[0], direct.eta[0])
+    state, visited = kernel.start(target, start, warmup=0, seed=4, device=CPU), []
+    for _ in range(steps):
+        root = np.linalg.cholesky(np.eye(p) - squareform(state["rho"]))
+        Y = np.linalg.solve(root.T, rng.standard_normal((p, n))).T / state["sqrt_diagonal"]
+        state, _ = kernel.advance(replace(target, correlation=Y.T @ Y / n), state, 1, device=CPU)
+        visited.append((state["eta"], state["rho"], state["sqrt_diagonal"]))
+    found = features(*map(np.array, zip(*visited, strict=True)))
+    error = np.hypot(standard_error(found), standard_error(expected))
+    return np.abs(found.mean(axis=0) - expected.mean(axis=0)) / error
+
+
+def test_the_joint_distribution_of_data_and_parameters_is_kept():
+    assert geweke_scores(TAME, 6000).max() < LIMIT
+
+
+@pytest.mark.parametrize(
+    "without",
+    [{"g0": 30}, {"g1": 30}, {"g2": 30}, {"diagonal_shape": TAME.diagonal_shape - 1}],
+    ids=["location-prior", "scale-prior", "probability-prior", "log-of-the-diagonal"],
+)
+def test_that_check_fails_when_a_term_of_the_density_is_left_out(without):
+    assert geweke_scores(replace(TAME, **without), 1000).max() > LIMIT
