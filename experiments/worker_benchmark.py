@@ -25,7 +25,7 @@ from torchnetggm.runner.cluster import open_cluster
 from torchnetggm.runner.config import ClusterConfig
 from torchnetggm.runner.terminal import Terminal
 
-FULL = {"p": 100, "search": "bayesopt", "points": 12, "empty_tasks": 500}
+FULL = {"p": 100, "search": "bayesopt", "points": 16, "empty_tasks": 500}
 QUICK = {"p": 6, "search": "grid", "points": 1, "empty_tasks": 5}
 
 

@@ -77,7 +77,7 @@ def test_a_run_stores_what_the_python_interface_gives(project, run):
     }
 
 
-def test_every_analysis_writes_its_files_and_the_report_can_be_made_again(project, run_with_report):
+def test_every_analysis_writes_its_files(project, run_with_report):
     config = project.config(
         data={"simulate": {"p": 10, "n": 200}},
         networks=None,
@@ -106,11 +106,13 @@ def test_every_analysis_writes_its_files_and_the_report_can_be_made_again(projec
     assert (graph.graph["converged"], graph.graph["simulated"]) == (False, True)
     assert graph.nodes["x10"]["group"] == "group 2"
 
-    report = project.output / "report.html"
-    first = report.read_bytes()
-    report.unlink()
-    assert run_with_report("--report", project.output).status == 0
-    assert report.read_bytes() == first
+
+def test_the_report_is_made_again_from_the_folder_alone(project, run):
+    run(project.config())
+    (project.folder / "data.csv").unlink()
+    assert run("--report", project.output).status == 0
+    edges = project.record()["glasso"]["n_edges"]
+    assert f"finds {edges} edges" in (project.output / "report.html").read_text(encoding="utf-8")
 
 
 def test_names_stay_text_in_the_terminal_and_in_every_file(project, run):
@@ -142,7 +144,7 @@ def test_check_says_what_was_understood_and_writes_nothing(project, run):
     project.dataset.data.set_axis(days).to_csv(project.folder / "data.csv")
     done = run("--set", "seed=1", project.config(), "--check")
     assert done.status == 0
-    for part in ("200 rows and 8 variables", "index column is 'day'", "matched by name"):
+    for part in ("200 rows and 8 variables", "index column is 'day'", "'useful' is matched by"):
         assert part in done.out
     assert not project.output.exists()
 

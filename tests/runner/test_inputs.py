@@ -143,7 +143,7 @@ def test_networks_are_built_from_coordinates_labels_features_and_edges(project, 
 
 
 def test_small_regions_merge_in_the_data_and_in_every_network(project, load, wide):
-    (project.folder / "edges.csv").write_text("from,to,flow\na,NA,3\nb,NA,4\n")
+    (project.folder / "edges.csv").write_text("from,to,flow\na,NA,3\nb,NA,4\na,b,9\n")
     coordinates = {"x": "lon", "y": "lat"}
     inputs = load(
         data={"path": "wide.csv"},

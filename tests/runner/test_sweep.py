@@ -65,6 +65,6 @@ def test_a_sweep_in_which_no_point_can_run_is_bad_input(project, run):
 def test_a_sweep_that_grows_keeps_its_points_and_its_earlier_table(project, run):
     run(project.config(sweep={"seed": [1]}))
     before = contents(project.output)
-    assert "3 points, 1 done already" in run(project.config(sweep={"seed": [0, 1, 2]})).out
+    assert "1 of 3 points done already" in run(project.config(sweep={"seed": [0, 1, 2]})).out
     [earlier] = (project.output / "earlier").iterdir()
     assert contents(earlier) == before

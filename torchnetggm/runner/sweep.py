@@ -70,7 +70,7 @@ class Sweep:
             if not folder.fresh and (record := _finished(folder.path / name, study.key)):
                 self._headlines[name] = _headline(record)
         names = [name for name in self._studies if name not in self._headlines]
-        terminal.say(f"Sweep: {len(self._points)} points, {len(self._headlines)} done already")
+        terminal.say(f"Sweep: {len(self._headlines)} of {len(self._points)} points done already")
         finished = run_tasks(
             _run_point,
             [self._task(name, folder, remote=cluster is not None) for name in names],

@@ -161,6 +161,6 @@ class Config(Section):
         return self
 
     def _uses_folds(self) -> bool:
-        searches = filter(None, (self.glasso, self.comparison, self.permutation_test))
+        searches = (self.glasso, self.comparison, self.permutation_test)
         scores_folds = self.comparison is not None and self.comparison.cv is not None
-        return scores_folds or any(section.criterion == "cv" for section in searches)
+        return scores_folds or any(each is not None and each.criterion == "cv" for each in searches)

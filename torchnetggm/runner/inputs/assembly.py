@@ -175,7 +175,8 @@ def _context(
     prepared: Prepared,
     networks: dict[str, BuiltNetwork],
 ) -> dict[str, np.ndarray]:
-    variables, tables = config.variables, {}
+    variables = config.variables
+    tables: dict[str, pd.DataFrame | None] = {}
     if config.data.sample_size is None:
         tables |= {"residuals": prepared.residuals, "fitted_values": prepared.fitted_values}
     if variables.coordinates is not None:
