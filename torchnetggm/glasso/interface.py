@@ -57,7 +57,8 @@ def graphical_lasso(
     Returns
     -------
     Solution
-        Certified in float64, then returned on the device and in the dtype of `S`.
+        Certified in float64, then returned on the device and in the dtype of `S` (under
+        autocast, in at least float32).
 
     Raises
     ------
@@ -139,7 +140,11 @@ def _solve(given: Inputs, settings: Settings, validate: bool) -> Solution:
     solution = solve_differentiably(inputs, settings)
     if validate and not solution.converged.all():
         _warn_unconverged(solution, settings)
-    fields = (x.to(given.S.dtype) if x.is_floating_point() else x for x in solution)
+    dtype = given.S.dtype
+    if torch.is_autocast_enabled(given.S.device.type):
+        # Rounded to half precision, the answer might no longer be positive definite.
+        dtype = torch.promote_types(dtype, torch.float32)
+    fields = (x.to(dtype) if x.is_floating_point() else x for x in solution)
     return Solution(*(x.reshape((*batch, *x.shape[1:])) for x in fields))
 
 

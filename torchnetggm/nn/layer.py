@@ -1,0 +1,102 @@
+"""The graphical lasso as a layer."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchnetggm.errors import InputError
+from torchnetggm.glasso import Solution, graphical_lasso
+from torchnetggm.glasso.interface import MAX_ITER
+
+
+class GraphicalLasso(nn.Module):
+    """Map covariance matrices to sparse precision matrices, differentiably.
+
+    Parameters
+    ----------
+    penalty : Module, Parameter, Tensor or float
+        A module is called at each forward pass, and returns a penalty that `graphical_lasso`
+        accepts. A parameter is learnt as it is, and anything else is held fixed, as a buffer.
+    tol, max_iter, validate
+        As in `torchnetggm.graphical_lasso`.
+    warm_start : bool
+        Whether to start from the last solution when the shapes agree. That speeds up a training
+        loop on fixed data, above all on a GPU, and moves the output only within `tol`.
+
+    Attributes
+    ----------
+    solution : Solution or None
+        The last forward pass's whole answer, detached. It tells whether that pass converged.
+
+    Examples
+    --------
+    >>> GraphicalLasso(0.5)(torch.tensor([[2.0, 0.3], [0.3, 1.0]]))
+    tensor([[0.5000, 0.0000],
+            [0.0000, 1.0000]])
+    """
+
+    def __init__(
+        self,
+        penalty: nn.Module | Tensor | float,
+        *,
+        tol: float = 1e-6,
+        max_iter: int = MAX_ITER,
+        validate: bool = True,
+        warm_start: bool = False,
+    ) -> None:
+        super().__init__()
+        if isinstance(penalty, nn.Module | nn.Parameter):
+            self.penalty = penalty
+        else:
+            dtype = None if isinstance(penalty, Tensor) else torch.float64
+            self.register_buffer("penalty", torch.as_tensor(penalty, dtype=dtype))
+        self.tol = tol
+        self.max_iter = max_iter
+        self.validate = validate
+        self.warm_start = warm_start
+        self.solution: Solution | None = None
+
+    def forward(self, S: Tensor, *inputs: Any) -> Tensor:
+        """Solve for the precision matrices.
+
+        Parameters
+        ----------
+        S : Tensor, shape (..., p, p)
+            Covariance or correlation matrices.
+        *inputs
+            Arguments for the penalty module, such as features of the pairs.
+
+        Returns
+        -------
+        Tensor, shape (..., p, p)
+            In the dtype of `S`; under autocast in at least float32, as torch's own solvers are.
+        """
+        if isinstance(self.penalty, nn.Module):
+            penalty = self.penalty(*inputs)
+        elif inputs:
+            raise InputError("This layer's penalty is not a module, so it takes no input but S.")
+        else:
+            penalty = self.penalty
+        solution = graphical_lasso(
+            S,
+            penalty,
+            self.tol,
+            self._start(S, penalty),
+            max_iter=self.max_iter,
+            validate=self.validate,
+        )
+        self.solution = Solution(*(field.detach() for field in solution))
+        return solution.precision
+
+    def extra_repr(self) -> str:
+        """Describe the settings, for printing a model."""
+        return f"tol={self.tol}, max_iter={self.max_iter}, warm_start={self.warm_start}"
+
+    def _start(self, S: Tensor, penalty: Tensor | float) -> Solution | None:
+        if not self.warm_start or self.solution is None:
+            return None
+        # A start of any other shape could widen the batch by broadcasting.
+        shape = np.broadcast_shapes(S.shape, getattr(penalty, "shape", ()))
+        return self.solution if self.solution.precision.shape == shape else None
