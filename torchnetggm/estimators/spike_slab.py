@@ -53,8 +53,8 @@ class NetworkSpikeSlab(GraphicalModel):
         Whether a second stage samples Θ again with η fixed at its posterior mode. If not, the
         edges are averaged over the posterior of η.
     sampler : {"auto", "nuts", "gibbs"}
-        ``"auto"`` is NUTS on a GPU. On a CPU it is NUTS for 21 to 60 variables where the exact
-        form applies, and otherwise Gibbs, which always runs on the CPU.
+        ``"auto"`` is NUTS on a GPU. On a CPU it is NUTS for 31 to 60 variables that are far from
+        collinear, where the exact form applies. Otherwise it is Gibbs, which runs on the CPU.
     warmup, draws : int, optional
         Iterations of each chain in each stage. By default the sampler chooses, and it goes on
         drawing, up to a cap, until the diagnostics pass.

@@ -29,7 +29,7 @@ class Posterior:
         draws = sum(len(summary.eta) for summary in summaries)
 
         def mean(name: str) -> np.ndarray:
-            return sum(getattr(summary, name) for summary in summaries) / draws
+            return np.sum([getattr(summary, name) for summary in summaries], axis=0) / draws
 
         thinned = np.stack([summary.thinned for summary in summaries])
         kept = np.linspace(0, thinned.shape[1] - 1, keep_draws).round().astype(int)

@@ -17,8 +17,8 @@ from torchnetggm.spike_slab.gibbs.chain import LOCATION, PROBABILITY, SCALE, Cha
 from torchnetggm.spike_slab.gibbs.numerics import compiled, decay, dot, invert
 from torchnetggm.spike_slab.gibbs.slab import Slab, predict, slab_scales, weighted_gram
 
-_LEAPFROG_STEPS = 5
-_HALF_PERIOD = 0.9 * math.pi
+_LEAPFROG_STEPS = 5  # each about half a standard deviation long
+_DURATION = 0.9 * math.pi  # a full half period would never change the distance from the mean
 _SCALE_INFORMATION = 0.9  # per member: (1 − s0 / scale)², for a slab about 20 spikes wide
 _CAUTIOUS_SHARE = 0.2  # of trajectories are shortened at random, in case the metric is far off
 _BLOCK = 512  # pairs at a time: a product of this many numbers up to 2 cannot overflow
@@ -121,7 +121,7 @@ def _hamiltonian_step(
     root = np.empty((size, size))
     if invert(metric, np.empty((size, size)), root) == -math.inf:
         return
-    step = _HALF_PERIOD / _LEAPFROG_STEPS
+    step = _DURATION / _LEAPFROG_STEPS
     if rng.random() < _CAUTIOUS_SHARE:
         step *= rng.random() ** 2
     value, gradient, momentum = eta[row].copy(), np.empty(size), np.empty(size)
@@ -163,7 +163,7 @@ def _logistic_information(problem: Problem, slab: Slab) -> np.ndarray:
 
 @compiled
 def update_eta(problem: Problem, chain: Chain, slab: Slab, rng: np.random.Generator) -> None:
-    """Update the three rows of η in turn."""
+    """Update the three rows of η in turn. `data` is what a row's energy needs and leaves fixed."""
     eta, ridge, members = chain.eta, problem.eta_precision, len(slab.rho)
     for row in range(len(eta)):
         if row == LOCATION:
