@@ -1,0 +1,1 @@
+"""The solver beside its peers, all held to one independent duality gap."""

@@ -1,0 +1,171 @@
+"""Each solver behind one signature, with the settings that it may be given, loosest first."""
+
+import contextlib
+import importlib.util
+import io
+import shutil
+import signal
+import subprocess
+import tempfile
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from experiments.solver_benchmark.problems import GAP, Problem
+from torchnetggm import graphical_lasso
+
+OURS, NEWTON = "torchnetggm", "Newton alone"
+_RSCRIPT = ["Rscript", "--vanilla", "--default-packages=base"]
+# What R may take, beyond the time limit, to start and to read and write the matrices.
+_R_GRACE_SECONDS = 2
+_DECADES = tuple(10.0**-k for k in range(1, 13))
+# The fastest peer is the one that matters most, and is cheap enough to tune more finely.
+_HALF_DECADES = tuple(float(f"{10 ** (-k / 2):.0e}") for k in range(2, 25))
+_NO_CAP = 100_000
+
+
+class Run(NamedTuple):
+    """A solver's answers to all of a problem's penalties, and the seconds that they took."""
+
+    precisions: np.ndarray
+    wall: float
+    cpu: float
+
+
+@dataclass(frozen=True)
+class Solver:
+    """`run(problem, setting, limit)` raises TimeoutError after `limit` seconds."""
+
+    run: Callable[[Problem, float, float], Run]
+    settings: tuple[float, ...]
+    installed: Callable[[], bool]
+
+
+def all_solvers(device: torch.device) -> dict[str, Solver]:
+    """List ourselves and the peers, by name."""
+
+    def ours(head_start: bool) -> Solver:
+        return Solver(partial(_run_ours, device, head_start), (GAP,), lambda: True)
+
+    def in_r(package: str, settings: tuple[float, ...]) -> Solver:
+        return Solver(partial(_run_r, package), settings, partial(_has_r_package, package))
+
+    def in_python(package: str, solve: Callable[[Problem, float], np.ndarray]) -> Solver:
+        found = importlib.util.find_spec(package) is not None
+        return Solver(partial(_run_python, solve), _DECADES, lambda: found)
+
+    return {
+        OURS: ours(head_start=True),
+        NEWTON: ours(head_start=False),
+        "glassoFast": in_r("glassoFast", _HALF_DECADES),
+        "glasso": in_r("glasso", _DECADES),
+        "skglm": in_python("skglm", _skglm),
+        "GGLasso": in_python("gglasso", _gglasso),
+        "scikit-learn": in_python("sklearn", _scikit_learn),
+    }
+
+
+def _run_ours(
+    device: torch.device, head_start: bool, problem: Problem, tol: float, limit: float
+) -> Run:
+    S, penalties = (torch.as_tensor(x, device=device) for x in (problem.S, problem.penalties))
+    solve = partial(graphical_lasso, S, tol=tol, head_start=head_start)
+    with _timed(limit) as seconds:
+        if problem.warm:
+            solutions = [solve(penalties[:1])]
+            for penalty in penalties[1:]:
+                solutions.append(solve(penalty, init=solutions[-1]))
+        else:
+            solutions = [solve(penalties)]
+        if device.type == "cuda":
+            torch.cuda.synchronize(device)
+    return Run(torch.cat([s.precision for s in solutions]).cpu().numpy(), *seconds)
+
+
+def _run_python(
+    solve: Callable[[Problem, float], np.ndarray], problem: Problem, tol: float, limit: float
+) -> Run:
+    with contextlib.redirect_stdout(io.StringIO()), _timed(limit) as seconds:
+        try:
+            precision = solve(problem, tol)
+        except FloatingPointError:  # scikit-learn's word for having lost positive definiteness
+            precision = np.full_like(problem.S, np.nan)
+    return Run(precision[None], *seconds)
+
+
+def _skglm(problem: Problem, tol: float) -> np.ndarray:
+    from skglm.covariance import GraphicalLasso
+
+    # Its `tol` is on the norm of a whole sweep's change, and `inner_tol` on single entries.
+    model = GraphicalLasso(
+        weights=problem.penalties[0], tol=tol, inner_tol=tol / len(problem.S), max_iter=_NO_CAP
+    )
+    return model.fit(problem.S, mode="precomputed").precision_
+
+
+def _gglasso(problem: Problem, tol: float) -> np.ndarray:
+    from gglasso.solver.single_admm_solver import block_SGL
+
+    start, mask = np.eye(len(problem.S)), problem.penalties[0]
+    return block_SGL(
+        problem.S, 1.0, start, tol=tol / len(start), rtol=tol, max_iter=_NO_CAP, lambda1_mask=mask
+    )["Theta"]
+
+
+def _scikit_learn(problem: Problem, tol: float) -> np.ndarray:
+    from sklearn.covariance import graphical_lasso
+
+    alpha, inner = problem.single_penalty, tol / len(problem.S)
+    return graphical_lasso(problem.S, alpha, tol=tol, enet_tol=inner, max_iter=_NO_CAP)[1]
+
+
+@contextlib.contextmanager
+def _timed(limit: float) -> Iterator[list[float]]:
+    """Fill a list with the block's wall and CPU seconds, or interrupt it after `limit`."""
+
+    def interrupt(*_: object) -> None:
+        raise TimeoutError
+
+    seconds: list[float] = []
+    handler = signal.signal(signal.SIGALRM, interrupt)
+    signal.setitimer(signal.ITIMER_REAL, limit)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the duality gap is the judge
+            wall, cpu = time.perf_counter(), time.process_time()
+            yield seconds
+            seconds += [time.perf_counter() - wall, time.process_time() - cpu]
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, handler)
+
+
+def _run_r(package: str, problem: Problem, threshold: float, limit: float) -> Run:
+    count, p, _ = problem.penalties.shape
+    script = Path(__file__).with_name("peer.R")
+    with tempfile.TemporaryDirectory() as folder:
+        problem.S.tofile(Path(folder, "S"))
+        problem.penalties.tofile(Path(folder, "penalties"))
+        arguments = [script, package, folder, p, count, threshold, problem.warm]
+        try:
+            output = subprocess.check_output(
+                [*_RSCRIPT, *map(str, arguments)], timeout=limit + _R_GRACE_SECONDS
+            )
+        except subprocess.TimeoutExpired:
+            raise TimeoutError from None
+        precisions = np.fromfile(Path(folder, "precisions")).reshape(count, p, p)
+    return Run(precisions, *map(float, output.split()))
+
+
+def _has_r_package(package: str) -> bool:
+    if shutil.which("Rscript") is None:
+        return False
+    command = [*_RSCRIPT, "-e", f"library({package})"]
+    return subprocess.run(command, capture_output=True, check=False).returncode == 0
