@@ -8,19 +8,11 @@ Only the few active entries of β are worked on, through their own small Gram ma
 unsigned, which spares Numba the test for a negative one.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba import njit
-from numpy.typing import NDArray
 
-Array = NDArray[Any]
-
-# Bounds may be infinite, so of the fast-math flags only those that allow vector sums are on.
-FLAGS: dict[str, Any] = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
-# Only the entry point needs to be callable from Python, and only it allocates. Leaving out the
-# wrappers and the reference counts of the rest halves the time to compile.
-internal = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, **FLAGS)
+from torchnetggm.glasso.compilation import LANES, Array, add_multiple, internal, padded
 
 # In float32, so that they widen neither of the two precisions that the kernel runs in.
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
@@ -36,7 +28,7 @@ _CROWD = 8
 class Scratch(NamedTuple):
     """Room for the work on one column. Up to `step`, arrays run over its active entries."""
 
-    gram: Array  # W₁₁, flat
+    gram: Array  # W₁₁, flat, with its rows padded
     fitted: Array  # W₁₁β
     low: Array
     high: Array
@@ -89,7 +81,7 @@ def _gather(
 ) -> None:
     """Copy the active part of the problem into `scratch`."""
     for a in range(k):
-        i, row = active[a], scratch.gram[a * k :]
+        i, row = active[a], scratch.gram[a * padded(k) :]
         scratch.low[a], scratch.high[a] = low[i], high[i]
         fitted = _ZERO
         for b in range(k):
@@ -114,9 +106,7 @@ def _coordinate_descent(
                 if best != beta[a]:
                     change, beta[a] = best - beta[a], best
                     moved += abs(change)
-                    row = scratch.gram[a * k :]
-                    for b in range(k):
-                        fitted[b] += change * row[b]
+                    _add_gram_row(a, k, change, scratch)
             work += k * k
             if not moved > tolerance:
                 return True, work
@@ -141,10 +131,16 @@ def _step_on_support(beta: Array, k: int, scratch: Scratch) -> None:
         if scratch.low[a] < scratch.high[a] and beta[a] * (beta[a] + x[i]) < 0:
             length = min(length, -beta[a] / x[i])
     for i in range(m):
-        change, row = beta.dtype.type(length * x[i]), scratch.gram[support[i] * k :]
+        change = beta.dtype.type(length * x[i])
         beta[support[i]] += change
-        for b in range(k):
-            scratch.fitted[b] += change * row[b]
+        _add_gram_row(support[i], k, change, scratch)
+
+
+@internal
+def _add_gram_row(a: int, k: int, change: float, scratch: Scratch) -> None:
+    """Bring W₁₁β up to date with a change in β_a. The padding takes what is never read."""
+    for b in range(0, k, LANES):
+        add_multiple(scratch.fitted, b, change, scratch.gram, a * padded(k) + b)
 
 
 @internal
@@ -154,7 +150,7 @@ def _cholesky_solve(k: int, m: int, scratch: Scratch) -> None:
     for i in range(m):
         row = factor[i * m :]
         for j in range(i + 1):
-            other, rest = factor[j * m :], np.float64(gram[support[i] * k + support[j]])
+            other, rest = factor[j * m :], np.float64(gram[support[i] * padded(k) + support[j]])
             for c in range(j):
                 rest -= row[c] * other[c]
             # Flooring the pivot turns a singular system into a long step along its null space.
@@ -182,16 +178,17 @@ def _drop_zeros(active: Array, beta: Array, k: int) -> int:
 @internal
 def _combine_rows(W: Array, active: Array, beta: Array, k: int, column: Array) -> None:
     """Form W₁₁β, four rows at a time so that the sum is stored a quarter as often."""
-    for i in range(len(W)):
+    width = W.shape[1]
+    for i in range(width):
         column[i] = 0
     for a in range(0, k - 3, 4):
         r0, r1, r2, r3 = active[a], active[a + 1], active[a + 2], active[a + 3]
         b0, b1, b2, b3 = beta[a], beta[a + 1], beta[a + 2], beta[a + 3]
-        for i in range(len(W)):
+        for i in range(width):
             column[i] += b0 * W[r0, i] + b1 * W[r1, i] + b2 * W[r2, i] + b3 * W[r3, i]
     for a in range(k - k % 4, k):
         r0, b0 = active[a], beta[a]
-        for i in range(len(W)):
+        for i in range(width):
             column[i] += b0 * W[r0, i]
 
 

@@ -55,8 +55,8 @@ def newton_direction(
     step, work = Hessian(pattern, theta, W).solve(
         -pattern.gather(G), pattern.gather(support).to(dtype), _ROUGH, _MAX_CG_STEPS
     )
+    G_after = W @ pattern.multiply(step, W)
     step = pattern.scatter(step)
-    G_after = W @ step @ W
     G_after = torch.add(G_after, G_after.mT).mul_(0.5).add_(G)
     free = support | _worst_violators((G_after * G.sign()).masked_fill_(support, 0), support)
 

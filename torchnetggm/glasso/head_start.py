@@ -12,8 +12,8 @@ from torchnetggm.glasso.solution import Settings
 # Below this many variables Newton is done long before the compiled kernel has loaded. The rule
 # looks at nothing but p, so an answer depends neither on its batch nor on earlier calls.
 _MIN_VARIABLES = 10
-# Sweeps aim at this share of `tol`, since a spare one costs far less than a Newton step.
-_MARGIN = 0.3
+# Sweeps stop at a change of this times `tol`. The gap is then typically a tenth of `tol` or less.
+_MARGIN = 2.0
 # What float32 resolves on a well-conditioned problem. Newton does better at going further.
 _SMALLEST_CHANGE = 1e-8
 # Newton is always left some of `max_iter`.

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import embedding_bag
 
 from torchnetggm.glasso.certificate import inner
 from torchnetggm.glasso.problem import LARGE
@@ -39,6 +40,10 @@ class DensePattern:
         product = outer @ vector @ outer
         return torch.add(product, product.mT).mul_(0.5)
 
+    def multiply(self, vector: Tensor, matrix: Tensor) -> Tensor:
+        """Compute `vector @ matrix`."""
+        return vector @ matrix
+
 
 class SparsePattern:
     """Free entries as a list: one large problem on a CPU."""
@@ -67,16 +72,23 @@ class SparsePattern:
 
     def sandwich(self, outer: Tensor, vector: Tensor) -> Tensor:
         """Compute the free entries of `outer @ vector @ outer`."""
-        half = self._matrix(self._whole, vector.flatten()) @ outer[0]
-        samples = self._matrix(self._triangle, vector.new_zeros(len(self._triangle[1])))
-        product = torch.sparse.sampled_addmm(samples, outer[0], half.T.contiguous().T, beta=0)
+        half = self.multiply(vector, outer)[0].T.contiguous().T
+        samples = torch.sparse_csr_tensor(
+            *self._triangle,
+            vector.new_zeros(len(self._triangle[1])),
+            half.shape,
+            device=half.device,
+            check_invariants=False,
+        )
+        product = torch.sparse.sampled_addmm(samples, outer[0], half, beta=0)
         return product.values().index_select(0, self._mirror)[None, None]
 
-    def _matrix(self, indices: tuple[Tensor, Tensor], values: Tensor) -> Tensor:
-        size = (self._p, self._p)
-        return torch.sparse_csr_tensor(
-            *indices, values, size, device=values.device, check_invariants=False
-        )
+    def multiply(self, vector: Tensor, matrix: Tensor) -> Tensor:
+        """Compute `vector @ matrix`. A weighted sum of rows is what embeddings are tuned for."""
+        starts, columns = self._whole
+        return embedding_bag(
+            columns, matrix[0], starts[:-1], mode="sum", per_sample_weights=vector.flatten()
+        )[None]
 
 
 Pattern = DensePattern | SparsePattern

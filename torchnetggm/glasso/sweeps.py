@@ -7,12 +7,13 @@ times. The kernel runs in float32, which halves the traffic to memory, or in flo
 The change of a sweep is Σ ΔW_jk² Θ_jj Θ_kk, which is of the order of the duality gap.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
 
-from torchnetggm.glasso.column import FLAGS, Array, Scratch, internal, solve_column
+from torchnetggm.glasso.column import Scratch, solve_column
+from torchnetggm.glasso.compilation import LANES, Array, entry_point, internal, padded
 
 # A column whose residual variance is within this many roundings of zero would make W singular.
 _SINGULAR = 100
@@ -22,12 +23,13 @@ _SWEEPS_TO_RECOVER = 5
 _FIRST_RELAXATION, _MAX_RELAXATION = 1.3, 1.9
 # Sweeps without a new smallest change, after which rounding has won.
 _PATIENCE = 5
-# Up to this Θ_jj, the duality gap is at most a few times the last change.
+# Up to this Θ_jj, the duality gap is smaller than the last change.
 _HARMLESS_PRECISION = 30.0
 # Multiplications allowed, per p³ and at least: about what a hard problem costs Newton.
 _WORK_CAP, _MIN_WORK_CAP = 250.0, 2e9
 
 
+_CACHE_LINE = 64
 # How a member's sweeps ended: at the target, at a cap, at rounding's floor, or with W singular.
 REACHED, CAPPED, STALLED, BROKEN = range(4)
 
@@ -41,7 +43,10 @@ class Goal(NamedTuple):
 
 
 class _State(NamedTuple):
-    """One problem and its iterate. Row j of `active` and `beta` has `count[j]` entries."""
+    """One problem and its iterate. Row j of `active` and `beta` has `count[j]` entries.
+
+    The rows of the first three, and `precision`, are padded with zeros to whole vectors.
+    """
 
     low: Array
     high: Array
@@ -69,29 +74,34 @@ def ascend(
     """
     b, p, _ = low.shape
 
+    width = padded(p)
+
     def floats(*shape: int) -> Array:
-        return np.empty(shape, covariance.dtype)
+        """Allocate zeros that start on a cache line, which whole vectors then never straddle."""
+        block = np.zeros(math.prod(shape) + LANES, covariance.dtype)
+        skip = -block.ctypes.data % _CACHE_LINE // block.itemsize
+        return block[skip : skip + math.prod(shape)].reshape(shape)
 
     # Pages of these that a sparse problem never touches take up no memory.
     state = _State(
-        low=floats(p, p),
-        high=floats(p, p),
-        W=floats(p, p),
+        low=floats(p, width),
+        high=floats(p, width),
+        W=floats(p, width),
         count=np.empty(p, np.int64),
         active=np.empty((p, p), np.uint32),
         beta=floats(p, p),
-        precision=floats(p),
+        precision=floats(width),
     )
     scratch = Scratch(
-        gram=floats(p * p),
-        fitted=floats(p),
+        gram=floats(p * width),
+        fitted=floats(width),
         low=floats(p),
         high=floats(p),
         support=np.empty(p, np.uint32),
         factor=np.empty(p * p),
         step=np.empty(p),
-        column=floats(p),
-        violation=floats(p),
+        column=floats(width),
+        violation=floats(width),
         resolution=np.finfo(covariance.dtype).eps / 2,
     )
     endings = np.empty(b, np.int64)
@@ -99,7 +109,7 @@ def ascend(
     return endings
 
 
-@njit(nogil=True, cache=True, _nrt=False, **FLAGS)
+@entry_point
 def _ascend_batch(
     S: Array, low: Array, high: Array, precision: Array, covariance: Array,
     goal: Goal, sweeps: Array, endings: Array, state: _State, scratch: Scratch,
@@ -123,9 +133,12 @@ def _ascend_batch(
 
 @internal
 def _round(source: Array, destination: Array) -> None:
+    """Copy into the kernel's dtype, and clear the padding of whatever the last member left."""
     for j in range(len(source)):
         for i in range(len(source)):
             destination[j, i] = source[j, i]
+        for i in range(len(source), destination.shape[1]):
+            destination[j, i] = 0
 
 
 @internal
@@ -139,7 +152,7 @@ def _start_cold(S: Array, state: _State) -> None:
             if nearest_to_zero > kept * abs(W[j, i]):
                 kept = nearest_to_zero / abs(W[j, i])
     for j in range(len(W)):
-        for i in range(len(W)):
+        for i in range(W.shape[1]):
             W[j, i] *= kept
         state.W[j, j], state.count[j], state.precision[j] = 1, 0, 1
 
@@ -243,7 +256,7 @@ def _sweep(
             continue
         precision[j] = 1 / variance
         squares = real(0)
-        for i in range(len(W)):
+        for i in range(W.shape[1]):
             difference = scratch.column[i] - W[j, i]
             squares += difference * difference * precision[i]
             W[j, i] += real(relaxation) * difference
