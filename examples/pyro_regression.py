@@ -10,8 +10,7 @@ import torch
 from pyro.infer import SVI, Predictive, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal, init_to_feasible
 
-from torchnetggm import SpikeSlabPrior
-from torchnetggm.spike_slab.model import sample_precision
+from torchnetggm import SpikeSlabPrior, sample_precision
 
 P, N = 5, 500
 PRIOR = SpikeSlabPrior(g0=0.05, m1=3.0, g1=0.4, m2=-1.0, g2=1.0)

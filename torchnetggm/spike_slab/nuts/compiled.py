@@ -7,6 +7,7 @@ of `forms` is compiled into one vectorised pass.
 import inspect
 import math
 import zlib
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -23,8 +24,6 @@ from torchnetggm.spike_slab.nuts.potential import Potential
 
 for _function in (*forms.FORMS.values(), *forms.HELPERS):
     register_jitable(**scalars.INLINE)(_function)
-
-_summing: Any = numba.njit(cache=True, error_model="numpy", fastmath={"contract", "reassoc"})
 
 
 class CompiledPotential(Potential):
@@ -79,7 +78,16 @@ class CompiledPotential(Potential):
         self._map(self._linear, x, self._slopes)
 
 
-@_summing
+def _compile(function: Any, *, reorder_sums: bool = True) -> Any:
+    """Compile on first use, with a cache on disk where there is a place to write one."""
+    fastmath = {"contract", "reassoc"} if reorder_sums else {"contract"}
+    compiled = numba.njit(function, error_model="numpy", fastmath=fastmath)
+    with suppress(RuntimeError):
+        compiled.enable_caching()
+    return compiled
+
+
+@_compile
 def _regress(free: Any, mean: Any, sd: Any, design: Any, linear: Any) -> None:
     """Each pair's location, excess and logit. `free` is empty where η is fixed at `mean`."""
     linear[:] = 0
@@ -113,7 +121,7 @@ def _compile_map(form: str) -> Any:
                 _store(out, i, forms.paper(location, excess, logit, x[i], spike[i], slab[i]))
         return source
 
-    return numba.njit(map_pairs, cache=True, error_model="numpy", fastmath={"contract"})
+    return _compile(map_pairs, reorder_sums=False)
 
 
 @register_jitable(**scalars.INLINE)
@@ -122,7 +130,7 @@ def _store(out: Any, i: int, values: Any) -> None:
         out[row, i] = values[row]
 
 
-@_summing
+@_compile
 def _fill(t: Any, s0: float, matrix: Any) -> None:
     """Write the upper triangle of P."""
     for j in range(len(matrix)):
@@ -133,12 +141,12 @@ def _fill(t: Any, s0: float, matrix: Any) -> None:
         t = t[len(row) :]
 
 
-@_summing
+@_compile
 def _log_trace(factor: Any) -> float:
     return np.log(np.diag(factor)).sum()
 
 
-@_summing
+@_compile
 def _fit(
     log_d: Any,
     t: Any,
@@ -170,7 +178,7 @@ def _fit(
     return energy
 
 
-@_summing
+@_compile
 def _pull_back(
     x: Any, slopes: Any, by_t: Any, sd: Any, design: Any, eta_start: int, gradient: Any
 ) -> float:
