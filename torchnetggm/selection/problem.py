@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
@@ -14,10 +14,6 @@ from torchnetggm.glasso import Solution, graphical_lasso
 from torchnetggm.metrics import count_edges
 from torchnetggm.networks import log_linear_penalty
 from torchnetggm.selection.criteria import Criterion
-
-# A useful β converges from its neighbour in a few iterations. One that needs more than this is
-# nearly unpenalised somewhere, and not worth waiting for.
-_WARM_ITERATIONS = 30
 
 
 @dataclass(frozen=True)
@@ -104,8 +100,7 @@ class LassoProblem:
             for row, start in zip(dense, starts, strict=True):
                 row[start.positions] = start.values
             init = torch.from_numpy(dense).view(-1, *S.shape).to(penalty)
-        patience: dict[str, Any] = {} if init is None else {"max_iter": _WARM_ITERATIONS}
-        solution = graphical_lasso(S, penalty, self.tol, init, validate=False, **patience)
+        solution = graphical_lasso(S, penalty, self.tol, init, validate=False)
         edges = count_edges(solution.precision)
         outcomes = zip(
             betas,
