@@ -54,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> pd.DataFrame:
     if options.quick or all(
         vars(options)[name] == default[name] for name in [*conditions, "suites"]
     ):
-        publish(table.fillna(""), "solver_benchmark", options)
+        publish(table, "solver_benchmark", options)
     for summary in (_ratios(table), table.dropna(subset="value")[["problem", "measure", "value"]]):
         print(f"\n{markdown(summary)}")
     return table

@@ -58,7 +58,9 @@ def newton_direction(
     G_after = W @ pattern.multiply(step, W)
     step = pattern.scatter(step)
     G_after = torch.add(G_after, G_after.mT).mul_(0.5).add_(G)
-    free = support | _worst_violators((G_after * G.sign()).masked_fill_(support, 0), support)
+    # Close to the optimum the step is too rough to judge by, and would miss the weakest edges.
+    judged = G.where((accuracy < _FINE)[:, None, None], G_after)
+    free = support | _worst_violators((judged * G.sign()).masked_fill_(support, 0), support)
 
     pattern = pattern_of(free)
     hessian, moving = Hessian(pattern, theta, W), pattern.gather(free).to(dtype)

@@ -73,22 +73,25 @@ class SparsePattern:
     def sandwich(self, outer: Tensor, vector: Tensor) -> Tensor:
         """Compute the free entries of `outer @ vector @ outer`."""
         half = self.multiply(vector, outer)[0].T.contiguous().T
-        samples = torch.sparse_csr_tensor(
-            *self._triangle,
-            vector.new_zeros(len(self._triangle[1])),
-            half.shape,
-            device=half.device,
-            check_invariants=False,
-        )
+        samples = self._matrix(self._triangle, vector.new_zeros(len(self._triangle[1])))
         product = torch.sparse.sampled_addmm(samples, outer[0], half, beta=0)
         return product.values().index_select(0, self._mirror)[None, None]
 
     def multiply(self, vector: Tensor, matrix: Tensor) -> Tensor:
-        """Compute `vector @ matrix`. A weighted sum of rows is what embeddings are tuned for."""
+        """Compute `vector @ matrix`."""
+        if matrix.dtype == torch.float64:
+            return (self._matrix(self._whole, vector.flatten()) @ matrix[0])[None]
+        # A weighted sum of rows in float32 is what embeddings are tuned for.
         starts, columns = self._whole
         return embedding_bag(
             columns, matrix[0], starts[:-1], mode="sum", per_sample_weights=vector.flatten()
         )[None]
+
+    def _matrix(self, indices: tuple[Tensor, Tensor], values: Tensor) -> Tensor:
+        size = (self._p, self._p)
+        return torch.sparse_csr_tensor(
+            *indices, values, size, device=values.device, check_invariants=False
+        )
 
 
 Pattern = DensePattern | SparsePattern

@@ -24,6 +24,9 @@ _DIVERGED = 1e12
 # A gap of ε leaves an error of √ε in Θ. Whoever asks for less than this wants the digits of Θ
 # itself, for finite differences say, and one step past the certificate doubles them.
 _POLISH_BELOW = 1e-8
+# Steps are solved to an accuracy of √gap, the size of the error, which keeps convergence quadratic.
+# Float32 gets this far.
+_FINEST_ACCURACY = 1e-4
 # Steps of conjugate gradients allowed per unit of `max_iter`. On a nearly singular problem they,
 # and not the Newton steps, are what takes the time.
 _WORK_PER_ITERATION = 10
@@ -66,10 +69,9 @@ def newton(problem: Problem, start: Tensor | None, spent: Tensor, settings: Sett
             finished.append((state.member[leaving], Solution(*(x[leaving] for x in solution))))
             state = _State(*(x[staying] for x in state))
             dual, gap, converged = dual[staying], gap[staying], converged[staying]
-        # Solving to an accuracy of √gap, the size of the error, keeps convergence quadratic.
-        accuracy = gap.sqrt().maximum((settings.tol / gap).sqrt().where(~converged, 0) / 10)
+        accuracy = gap.sqrt().clamp_(min=_FINEST_ACCURACY)
         direction = newton_direction(
-            state.precision, state.covariance, dual, state.low < state.high, accuracy.clamp(1e-6)
+            state.precision, state.covariance, dual, state.low < state.high, accuracy
         )
         del dual
         state = _line_search(state, direction)._replace(polished=state.polished | converged)
