@@ -9,21 +9,24 @@ from sklearn.datasets import load_diabetes, load_wine
 
 from experiments.nuts.cases import describe, first_firms, fit_here, target_of
 from experiments.study import Rows, Task, publish, run_study, study_parser
-from torchnetggm.datasets import Dataset, make_weak_edges
-from torchnetggm.spike_slab.nuts import suits_nuts
+from torchnetggm.datasets import Dataset, load_stock, make_weak_edges
+from torchnetggm.spike_slab.nuts.choice import slab_gap
 
-CASES = ("firms 32", "firms 45", "weak-edges 35", "firms 20", "wine", "diabetes")
-UNSUITED_DRAWS = 300
-"""A run that is expected to fail need not go on to the cap on draws."""
+CASES = ("sector Financials", "weak-edges 50", "firms 32", "wine", "diabetes")
+DRAWS = {"firms 32": 200, "wine": 200, "diabetes": 200}
+"""These are so slow that they are not left to go on to the cap on draws."""
 
 
 def load(case: str) -> Dataset:
     """The data of one case. Those with weak edges are simulated."""
-    name, _, size = case.partition(" ")
+    name, _, detail = case.partition(" ")
     if name == "firms":
-        return first_firms(int(size))
+        return first_firms(int(detail))
+    if name == "sector":
+        stock = load_stock()
+        return stock.select(list(stock.groups.index[stock.groups == detail]))
     if name == "weak-edges":
-        return make_weak_edges(int(size), random_state=0)
+        return make_weak_edges(int(detail), random_state=0)
     table = {"wine": load_wine, "diabetes": load_diabetes}[name](as_frame=True).data
     return replace(make_weak_edges(), data=table, networks={})
 
@@ -31,13 +34,11 @@ def load(case: str) -> Dataset:
 def fit(task: Task) -> Rows:
     """Run NUTS on one case."""
     dataset = load(task["case"])
-    suits = suits_nuts(target_of(dataset))
-    lengths = {"draws": None if suits else UNSUITED_DRAWS}
-    if task["quick"]:
-        lengths = {"warmup": 5, "draws": 8}
+    lengths = {"warmup": 5, "draws": 8} if task["quick"] else {"draws": DRAWS.get(task["case"])}
     model = fit_here(dataset, sampler="nuts", empirical_bayes=False, random_state=0, **lengths)
     scalars = {key: value for key, value in describe(model).items() if not isinstance(value, list)}
-    return [{"p": model.n_features_in_, "suits_nuts": suits} | scalars]
+    gap = slab_gap(target_of(dataset), np.concatenate(model.eta_draws_))
+    return [{"p": model.n_features_in_, "gap": gap} | scalars]
 
 
 def main(arguments: list[str] | None = None) -> None:

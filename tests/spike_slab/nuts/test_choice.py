@@ -28,3 +28,11 @@ def test_the_gap_is_judged_on_the_pairs_that_are_likely_to_be_edges():
 )
 def test_nuts_suits_middling_sizes_and_data_that_are_not_collinear(p, n, suits):
     assert suits_nuts(small_problem(p, n)[2]) is suits
+
+
+def test_nuts_does_not_suit_a_slab_that_only_just_overlaps_the_spike():
+    target = small_problem(40, 400)[2]
+    near, far = (np.array([[[location, 0], [np.log(9), 0], [-2, 0]]]) for location in (0.03, 0.06))
+    assert choose_form(target, far) == "exact"
+    assert suits_nuts(target, near)
+    assert not suits_nuts(target, far)

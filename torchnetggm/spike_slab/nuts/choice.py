@@ -6,7 +6,10 @@ from scipy.special import log_expit, softmax
 from torchnetggm.spike_slab.kernel import Target
 
 MAX_GAP = 2.5
-"""The slab lies within about one of its scales of zero on real data, and six in the simulation."""
+"""The slab lies up to two of its scales from zero on the stock data, and six in the simulation."""
+
+MAX_EASY_GAP = 1.1
+"""Beyond it the exact form is still right, but it diverges or takes hundreds of steps a draw."""
 
 CPU_SIZES = range(31, 61)
 """Fewer variables leave η so diffuse that no one step size fits. More make NUTS too slow."""
@@ -17,9 +20,12 @@ MIN_EIGENVALUE = 0.05
 _PILOT_DRAWS = 50  # enough for a median
 
 
-def suits_nuts(target: Target) -> bool:
-    """Whether NUTS can be expected to converge on a CPU, given that the exact form applies."""
-    if target.p not in CPU_SIZES:
+def suits_nuts(target: Target, eta: np.ndarray | None = None) -> bool:
+    """Whether NUTS can be expected to converge soon on a CPU, in the exact form.
+
+    Without a pilot run's draws `eta` (draws, 3, Q+1), it says whether a pilot is worth running.
+    """
+    if target.p not in CPU_SIZES or (eta is not None and slab_gap(target, eta) > MAX_EASY_GAP):
         return False
     return bool(np.linalg.eigvalsh(target.correlation)[0] >= MIN_EIGENVALUE)
 
