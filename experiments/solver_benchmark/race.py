@@ -60,7 +60,9 @@ class Race:
             try:
                 run = solver.run(problem, setting, limit)
             except TimeoutError:
-                row = row if row["status"] == "ok" else {"status": f"over {limit:g} s"}
+                if row["status"] != "never reached the gap":
+                    break  # a looser setting has had its chance too
+                row = {"status": f"over {limit:g} s"}
                 too_tight, index = index, index - 1
                 continue
             gap = problem.worst_gap(run.precisions)

@@ -6,7 +6,7 @@ A call goes straight down these modules:
 - `gradient` ties the answer into autograd;
 - `batching` cuts the batch into chunks, and `problem` turns each into bounds on the covariance;
 - `components` splits a chunk into independent blocks;
-- `head_start` gets close on a CPU, with the compiled kernel in `sweeps`;
+- `head_start` gets close on a CPU, with the compiled kernel in `sweeps` and `column`;
 - `newton` finishes, along steps from `direction` and `hessian`, until `certificate` is content.
 """
 

@@ -114,6 +114,6 @@ def _solve_chunk(inputs: Inputs, settings: Settings) -> Solution:
 def _solve_block(problem: Problem, settings: Settings) -> Solution:
     if settings.head_start and head_start.pays_for(problem):
         return newton(problem, *head_start.approach(problem, settings), settings)
-    start = None if problem.init is None else symmetric_part(problem.init)
+    start = None if problem.init is None else symmetric_part(problem.init).clone()
     spent = problem.S.new_zeros(len(problem.S), dtype=torch.int64)
     return newton(problem, start, spent, settings)

@@ -96,7 +96,7 @@ def check_bounded(inputs: Inputs) -> None:
 def _cliques(linked: NDArray[np.bool_]) -> Iterator[list[int]]:
     """Cover the linked variables with maximal cliques, grown greedily."""
     linked = linked & ~np.eye(len(linked), dtype=bool)
-    uncovered = linked.any(1)
+    uncovered = np.count_nonzero(linked, axis=1) > 0
     while uncovered.any():
         clique = [int(uncovered.argmax())]
         candidates = linked[clique[0]].copy()
@@ -129,7 +129,7 @@ def _check_symmetry(matrix: Tensor, name: str, S: Tensor) -> None:
 
 def _correlation(S: Tensor) -> Tensor:
     scale = diagonal(S).double().rsqrt()
-    return symmetric_part(S).mul_(scale[..., :, None]).mul_(scale[..., None, :])
+    return symmetric_part(S).mul(scale[..., :, None]).mul_(scale[..., None, :])
 
 
 def _off_diagonal(bound: Tensor) -> Tensor:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchnetggm.glasso.compilation import LANES, Array, add_multiple, internal, padded
+from torchnetggm.glasso.compilation import LANES, Array, Real, add_multiple, internal, padded
 
 # In float32, so that they widen neither of the two precisions that the kernel runs in.
 _ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
@@ -43,8 +43,8 @@ class Scratch(NamedTuple):
 @internal
 def solve_column(
     W: Array, j: int, low: Array, high: Array, active: Array, beta: Array, k: int,
-    variance: float, accuracy: float, scratch: Scratch,
-) -> tuple[int, float, int]:  # fmt: skip
+    variance: Real, accuracy: Real, scratch: Scratch,
+) -> tuple[int, Real, int]:  # fmt: skip
     """Update the first `k` entries of `active` and `beta`, and put W₁₁β in `scratch.column`.
 
     An error larger than the residual `variance` could cost W its positive definiteness, so
@@ -91,9 +91,7 @@ def _gather(
 
 
 @internal
-def _coordinate_descent(
-    beta: Array, k: int, tolerance: float, scratch: Scratch
-) -> tuple[bool, int]:
+def _coordinate_descent(beta: Array, k: int, tolerance: Real, scratch: Scratch) -> tuple[bool, int]:
     """Solve the lasso on the active entries. Return whether it did, and the multiplications."""
     fitted, work = scratch.fitted, 0
     for _ in range(_MAX_SOLVES):
@@ -137,7 +135,7 @@ def _step_on_support(beta: Array, k: int, scratch: Scratch) -> None:
 
 
 @internal
-def _add_gram_row(a: int, k: int, change: float, scratch: Scratch) -> None:
+def _add_gram_row(a: int, k: int, change: Real, scratch: Scratch) -> None:
     """Bring W₁₁β up to date with a change in β_a. The padding takes what is never read."""
     for b in range(0, k, LANES):
         add_multiple(scratch.fitted, b, change, scratch.gram, a * padded(k) + b)
@@ -195,7 +193,7 @@ def _combine_rows(W: Array, active: Array, beta: Array, k: int, column: Array) -
 @internal
 def _add_violators(
     low: Array, high: Array, active: Array, beta: Array, k: int, scratch: Scratch
-) -> tuple[int, float]:
+) -> tuple[int, Real]:
     """Activate entries of the column that lie outside the box. Return k and the worst distance."""
     column, violation, count = scratch.column, scratch.violation, np.int32(0)
     for i in range(len(column)):

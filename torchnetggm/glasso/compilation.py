@@ -11,6 +11,7 @@ from numba.extending import intrinsic, register_jitable
 from numpy.typing import NDArray
 
 Array = NDArray[Any]
+Real = Any  # a float32 or a float64, as the kernel was compiled
 
 # LLVM's own vector loops start at up to 64 elements and do the rest one by one, but a column has
 # about ten active entries. So short rows are padded to whole vectors of this many lanes.
@@ -18,10 +19,15 @@ LANES = 16
 
 # Bounds may be infinite, so of the fast-math flags only those that allow vector sums are on. The
 # kernel allocates nothing, and so needs no reference counts.
-_FLAGS = {"error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}, "_nrt": False}
+_FLAGS: dict[str, Any] = {
+    "error_model": "numpy",
+    "fastmath": {"reassoc", "contract", "nsz"},
+    "_nrt": False,
+}
 
 # For functions that only compiled code calls. Wrappers for Python would be slow to compile.
-internal = njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)
+_NO_WRAPPERS: dict[str, Any] = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+internal = njit(**_FLAGS, **_NO_WRAPPERS)
 
 
 def entry_point(function: Callable[..., None]) -> Callable[..., None]:
@@ -41,8 +47,7 @@ def padded(length: int) -> int:
     return (length + LANES - 1) & -LANES
 
 
-@intrinsic
-def add_multiple(
+def _add_multiple(
     typing_context: Any, target: Any, at: Any, scale: Any, source: Any, start: Any
 ) -> Any:
     """Do ``target[at:][:LANES] += scale * source[start:][:LANES]``, on flat offsets, unchecked."""
@@ -66,3 +71,7 @@ def add_multiple(
         builder.store(builder.fadd(builder.load(to, align=4), product, flags=["contract"]), to, 4)
 
     return types.void(target, types.intp, target.dtype, source, types.intp), generate
+
+
+# Numba supplies the typing context, so the kernel calls this without it.
+add_multiple: Any = intrinsic(_add_multiple)

@@ -72,7 +72,9 @@ def newton_direction(
     step, zeroed, more_steps = _keep_signs(
         hessian,
         pattern.gather(step) + correction,
-        *(x.to(dtype) for x in (start, sign, gradient)),
+        start.to(dtype),
+        sign.to(dtype),
+        gradient.to(dtype),
         moving,
     )
     step = step.double().where(~zeroed, -start)
@@ -81,6 +83,7 @@ def newton_direction(
 
 
 def _worst_violators(violation: Tensor, support: Tensor) -> Tensor:
+    """Mark the zeros to set free, given by how much each violates its optimality condition."""
     violation = violation.clamp_(min=0)
     crowded = violation.sign().sum((-2, -1)) > _CROWDED * support.sum((-2, -1))
     cut = violation.amax(-1) * (_NEAR_WORST * crowded[:, None])

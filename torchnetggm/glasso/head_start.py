@@ -35,7 +35,7 @@ def approach(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
 
     S, low, high, init, covariance = problem
     if init is None:
-        precision, covariance = torch.zeros_like(low), low.new_empty((0, 0, 0))
+        precision, covariance = low.new_zeros(low.shape), low.new_empty((0, 0, 0))
     else:
         precision = init.clone(memory_format=torch.contiguous_format)
         covariance = _inverse(precision, torch.float32) if covariance is None else covariance
@@ -45,11 +45,12 @@ def approach(problem: Problem, settings: Settings) -> tuple[Tensor, Tensor]:
         accuracy=_QUICK,
     )
     sweeps = np.zeros(len(low), np.int64)
-    endings = ascend(*map(_as_array, (S, low, high, precision, covariance.float())), goal, sweeps)
+    arrays = map(_as_array, (S, low, high, precision, covariance.float()))
+    endings = ascend(*arrays, goal=goal, sweeps=sweeps)
 
     def sweep_in_float64(member: slice, box: list[Tensor], goal: Goal) -> None:
         start = (precision[member], _inverse(precision[member], torch.float64))
-        ascend(*map(_as_array, (*box, *start)), goal, sweeps[member])
+        ascend(*map(_as_array, (*box, *start)), goal=goal, sweeps=sweeps[member])
 
     # Nearly singular problems are beyond float32.
     for m in np.flatnonzero((endings == STALLED) | (endings == BROKEN)).tolist():

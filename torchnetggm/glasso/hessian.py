@@ -1,7 +1,7 @@
 """Linear systems in the Hessian of −logdet Θ, which maps D to W D W, on a set of free entries.
 
 A symmetric matrix that is zero off the set is held as a "vector" of shape (b, m, n). The two
-patterns below differ in how they store it, and the conjugate gradients work with either.
+patterns below differ in how they store it, and `Hessian` works with either.
 """
 
 import functools

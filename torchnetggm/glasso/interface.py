@@ -14,7 +14,7 @@ from torchnetggm.glasso.gradient import solve_differentiably
 from torchnetggm.glasso.problem import Inputs
 from torchnetggm.glasso.solution import Settings, Solution
 
-# Five times what the paper's problems take, by sweeps or by Newton steps.
+# Several times what the paper's problems take, by sweeps or by Newton steps.
 MAX_ITER = 200
 
 

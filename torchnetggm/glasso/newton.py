@@ -44,7 +44,7 @@ class _State(NamedTuple):
     covariance: Tensor
     logdet: Tensor
     n_iter: Tensor
-    work_left: Tensor
+    work_left: Tensor  # in steps of conjugate gradients
     polished: Tensor  # whether a certificate is all that it still needs
     stalled: Tensor
 
@@ -130,6 +130,7 @@ def _line_search(state: _State, direction: Direction) -> _State:
         trial = start.addcmul(length[:, None, None], step)
         trial.masked_fill_(trial * sign < 0, 0)
         move = trial - start
+        # The second factorisation waits until every member has cleared the first.
         accepted = factorize(pattern.scatter(start.add(move, alpha=_CLEARANCE)))[1].isfinite()
         if (accepted | (length == 0)).all():
             precision = pattern.scatter(trial)

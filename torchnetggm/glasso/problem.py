@@ -35,7 +35,7 @@ class Inputs(NamedTuple):
 
     def members(self, which: slice) -> "Inputs":
         """Take a range of members, leaving shared tensors shared."""
-        return self._make(x if x is None or len(x) == 1 else x[which] for x in self)
+        return Inputs._make(x if x is None or len(x) == 1 else x[which] for x in self)
 
 
 class Problem(NamedTuple):
@@ -49,7 +49,7 @@ class Problem(NamedTuple):
 
     def block(self, variables: Tensor) -> "Problem":
         """Restrict every member to some of the variables."""
-        return self._make(
+        return Problem._make(
             x if x is None else x.index_select(1, variables).index_select(2, variables)
             for x in self
         )
@@ -61,9 +61,9 @@ def diagonal(matrix: Tensor) -> Tensor:
 
 
 def symmetric_part(matrix: Tensor) -> Tensor:
-    """Average a matrix with its transpose, into a new float64 tensor."""
-    matrix = matrix.double()
-    return torch.add(matrix, matrix.mT).mul_(0.5).contiguous()
+    """Average a matrix with its transpose, in float64. The result may be the matrix itself."""
+    matrix = matrix.double().contiguous()
+    return matrix if torch.equal(matrix, matrix.mT) else torch.add(matrix, matrix.mT).mul_(0.5)
 
 
 def normalize(inputs: Inputs) -> tuple[Problem, Tensor | None, Tensor]:
@@ -91,8 +91,7 @@ def normalize(inputs: Inputs) -> tuple[Problem, Tensor | None, Tensor]:
     if not is_unit.all():
         deviation = variance.sqrt().masked_fill(is_unit, 1)
         scale = deviation[:, :, None] * deviation[:, None, :]
-        for matrix in (S, low, high):
-            matrix /= scale
+        S, low, high = S / scale, low.div_(scale), high.div_(scale)
         init = None if init is None else init * scale
         covariance = None if covariance is None else covariance / scale
     diagonal(low).fill_(1)

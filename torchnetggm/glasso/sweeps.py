@@ -43,7 +43,7 @@ class Goal(NamedTuple):
 
 
 class _State(NamedTuple):
-    """One problem and its iterate. Row j of `active` and `beta` has `count[j]` entries.
+    """One problem and its iterate. Row j of `active` and `beta` has `degree[j]` entries.
 
     The rows of the first three, and `precision`, are padded with zeros to whole vectors.
     """
@@ -51,27 +51,21 @@ class _State(NamedTuple):
     low: Array
     high: Array
     W: Array
-    count: Array
+    degree: Array
     active: Array
     beta: Array
     precision: Array  # Θ_jj
 
 
-def ascend(
-    S: Array,
-    low: Array,
-    high: Array,
-    precision: Array,
-    covariance: Array,
-    goal: Goal,
-    sweeps: Array,
-) -> Array:
+def ascend(*arrays: Array, goal: Goal, sweeps: Array) -> Array:
     """Sweep each member towards the `goal`, add to its count of `sweeps`, and say how it ended.
 
-    All arrays are contiguous and (b, p, p), though `S` and `covariance` may hold a single member.
+    The arrays are `S`, `low`, `high`, `precision` and `covariance`. All are contiguous and
+    (b, p, p), though the first and the last may hold a single member.
     `precision` is overwritten with the estimates. Where it comes in with a positive diagonal, it
     is the start, and `covariance` is its inverse. The dtype of that sets the kernel's.
     """
+    S, low, high, precision, covariance = arrays
     b, p, _ = low.shape
 
     width = padded(p)
@@ -87,7 +81,7 @@ def ascend(
         low=floats(p, width),
         high=floats(p, width),
         W=floats(p, width),
-        count=np.empty(p, np.int64),
+        degree=np.empty(p, np.int64),
         active=np.empty((p, p), np.uint32),
         beta=floats(p, p),
         precision=floats(width),
@@ -154,7 +148,7 @@ def _start_cold(S: Array, state: _State) -> None:
     for j in range(len(W)):
         for i in range(W.shape[1]):
             W[j, i] *= kept
-        state.W[j, j], state.count[j], state.precision[j] = 1, 0, 1
+        state.W[j, j], state.degree[j], state.precision[j] = 1, 0, 1
 
 
 @internal
@@ -167,7 +161,7 @@ def _start_warm(precision: Array, covariance: Array, state: _State) -> None:
             if precision[j, i] != 0 and i != j:
                 state.active[j, k], state.beta[j, k] = i, -precision[j, i] / precision[j, j]
                 k += 1
-        state.W[j, j], state.count[j], state.precision[j] = 1, k, precision[j, j]
+        state.W[j, j], state.degree[j], state.precision[j] = 1, k, precision[j, j]
 
 
 @internal
@@ -178,7 +172,7 @@ def _write_precision(state: _State, precision: Array) -> None:
             precision[j, i] = 0
     for j in range(len(precision)):
         precision[j, j] = state.precision[j]
-        for a in range(state.count[j]):
+        for a in range(state.degree[j]):
             i = state.active[j, a]
             precision[j, i] -= 0.5 * state.beta[j, a] * state.precision[j]
             precision[i, j] = precision[j, i]
@@ -240,12 +234,12 @@ def _sweep(
     state: _State, scratch: Scratch, accuracy: float, relaxation: float, budget: float
 ) -> tuple[float, int, float]:
     """Update every column. Return the change, the columns skipped and the multiplications."""
-    low, high, W, count, active, beta, precision = state
+    low, high, W, degree, active, beta, precision = state
     real = W.dtype.type
     change, skipped, work = 0.0, 0, 0.0
     for j in range(len(W)):
-        count[j], variance, cost = solve_column(
-            W, j, low[j], high[j], active[j], beta[j], count[j],
+        degree[j], variance, cost = solve_column(
+            W, j, low[j], high[j], active[j], beta[j], degree[j],
             real(1 / precision[j]), real(accuracy), scratch,
         )  # fmt: skip
         work += cost
