@@ -5,6 +5,7 @@ Stage one is the hard one, so stage two is left out.
 
 from dataclasses import replace
 
+import numpy as np
 from sklearn.datasets import load_diabetes, load_wine
 
 from experiments.nuts.cases import describe, first_firms, fit_here, target_of

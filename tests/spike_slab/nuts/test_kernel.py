@@ -153,3 +153,8 @@ def test_a_step_far_too_long_is_reported_as_diverging_and_the_chain_stays_put():
 def test_choosing_a_sampler_loads_neither_pyro_nor_numba():
     code = "import sys, torchnetggm.spike_slab.nuts; print({'pyro', 'numba'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@pytest.mark.parametrize("warmup", [10, 20, 40])
+def test_a_short_warm_up_still_finds_a_step_size_that_works(warmup):
+    assert run(NutsKernel(), small_problem()[2], warmup, warmup + 20).diverging.sum() <= 2

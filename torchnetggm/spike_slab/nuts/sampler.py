@@ -27,6 +27,9 @@ WARMUP_TREE_DEPTH, MAX_TREE_DEPTH = 7, 9
 FIRST_WINDOW = 15
 """Shorter than Pyro's 75 and 25: chains start near the posterior, and our metric learns fast."""
 
+LAST_WINDOW = 50
+"""Iterations that tune the step size to the final metric, as in Pyro."""
+
 _METRIC = ("deviation", "block", "moments", "products")
 _AVERAGING = ("prox_center", "_x_avg", "_g_avg", "_t")
 
@@ -48,7 +51,10 @@ class FlatNUTS(NUTS):
         self.potential = potential
         self.leapfrog_steps = 0
         self.metric = self.mass_matrix_adapter = metric
-        self._adapter._adapt_start_buffer = self._adapter._adapt_initial_window = FIRST_WINDOW
+        # Pyro would leave the step size only a tenth of a short warm-up to settle in.
+        self._adapter._adapt_end_buffer = min(LAST_WINDOW, warmup // 2)
+        self._adapter._adapt_start_buffer = min(FIRST_WINDOW, warmup // 4)
+        self._adapter._adapt_initial_window = min(FIRST_WINDOW, warmup // 4)
         self.initial_params = {SITE: position}
         self.setup(warmup)
 
