@@ -13,7 +13,7 @@ from torchnetggm.spike_slab.diagnostics import load_arviz
 from torchnetggm.spike_slab.nuts import NutsKernel
 from torchnetggm.spike_slab.start import lasso_start
 
-WARMUPS, SVI_STEPS, SEEDS, DRAWS = (20, 100, 300), (0, 300), (0, 1), 200
+WARMUPS, SVI_STEPS, SEEDS, DRAWS = (100, 300), (0, 300), (0, 1), 200
 
 
 def run_chain(task: Task) -> Rows:

@@ -172,5 +172,5 @@ def _log_normal_density(z: Tensor) -> Tensor:
     return -HALF * z * z - LOG_ROOT_TWO_PI
 
 
-HELPERS = (_balance, _newton_step, _blend, _laplace_quantile, _log_normal_density)
+HELPERS: tuple[Any, ...] = (_balance, _newton_step, _blend, _laplace_quantile, _log_normal_density)
 """What Numba has to compile along with the forms."""

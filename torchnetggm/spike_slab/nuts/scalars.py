@@ -5,6 +5,9 @@ arithmetic, which the compiler inlines and vectorises, and they are accurate to 
 Importing this module registers them.
 """
 
+# Inside Numba, torch's functions take numbers and an intrinsic loses its first argument.
+# mypy: disable-error-code="arg-type, call-arg, call-overload, operator"
+
 import math
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +20,7 @@ from numpy import float32, int32
 from numpy.polynomial import Chebyshev, Polynomial
 from scipy.special import erfcx
 
-INLINE: dict[str, Any] = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
+INLINE: Any = {"fastmath": {"contract"}, "error_model": "numpy", "forceinline": True}
 """No reordering of sums, which would undo the care taken over rounding, and no zero checks."""
 
 _MANTISSA_BITS, _EXPONENT_BIAS = 23, 127
