@@ -19,8 +19,8 @@ from pathlib import Path
 
 from experiments import fuzz_cases
 from torchnetggm.errors import InputError, InputWarning
-from torchnetggm.estimators.alignment import align_networks
-from torchnetggm.estimators.sample import MISSING_POLICIES, check_sample
+from torchnetggm.estimators.boundary.alignment import align_networks
+from torchnetggm.estimators.boundary.sample import MISSING_POLICIES, check_sample
 from torchnetggm.io import NetworkOptions, TableOptions, read_network, read_records, read_table
 from torchnetggm.runner.config import load_plan
 

@@ -17,7 +17,7 @@ LAYERS = [
     {"io", "parallel"},
     {"selection", "spike_slab"},
     {"glasso", "networks", "metrics"},
-    {"errors", "limits", "seeding", "devices", "progress"},
+    {"errors", "lazy", "limits", "seeding", "devices", "progress"},
 ]
 DEPTH = {part: depth for depth, layer in enumerate(LAYERS) for part in layer}
 SOLE_IMPORTERS = {

@@ -8,7 +8,12 @@ import torch
 from distributed import Client, LocalCluster
 
 from torchnetggm import InputError
-from torchnetggm.parallel import Workers, inside_worker, local_workers, map_tasks, run_tasks
+from torchnetggm.parallel import Workers, inside_worker, local_workers, run_tasks
+
+
+def map_tasks(job, tasks, shared=None, executor=None):
+    with Workers(executor, shared, threads=2) as workers:
+        return workers.map(job, tasks)
 
 
 @pytest.fixture(scope="module", params=["here", "pool", "dask"])

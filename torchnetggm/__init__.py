@@ -3,17 +3,18 @@
 Every name is imported on first use, so that ``import torchnetggm`` and ``--help`` cost nothing.
 """
 
-from importlib import import_module
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
+
+from torchnetggm.lazy import lazy_names
 
 if TYPE_CHECKING:
     from torchnetggm import datasets, io, nn, plots, preprocessing
     from torchnetggm.errors import InputError, InputWarning
-    from torchnetggm.estimators.comparison import compare_networks
-    from torchnetggm.estimators.lasso import NetworkGraphicalLasso
-    from torchnetggm.estimators.permutation import permutation_test
-    from torchnetggm.estimators.sample import SampleCovariance
-    from torchnetggm.estimators.spike_slab import NetworkSpikeSlab
+    from torchnetggm.estimators.boundary.sample import SampleCovariance
+    from torchnetggm.estimators.lasso.comparison import compare_networks
+    from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
+    from torchnetggm.estimators.lasso.permutation import permutation_test
+    from torchnetggm.estimators.spike_slab.estimator import NetworkSpikeSlab
     from torchnetggm.glasso import Solution, golazo, graphical_lasso
     from torchnetggm.runner.results import load_results
     from torchnetggm.spike_slab.model import sample_precision, spike_slab_model
@@ -46,27 +47,23 @@ __all__ = [
 _HOMES = {
     "InputError": "errors",
     "InputWarning": "errors",
-    "NetworkGraphicalLasso": "estimators.lasso",
-    "NetworkSpikeSlab": "estimators.spike_slab",
-    "SampleCovariance": "estimators.sample",
+    "NetworkGraphicalLasso": "estimators.lasso.estimator",
+    "NetworkSpikeSlab": "estimators.spike_slab.estimator",
+    "SampleCovariance": "estimators.boundary.sample",
     "Solution": "glasso",
     "SpikeSlabPrior": "spike_slab.prior",
-    "compare_networks": "estimators.comparison",
+    "compare_networks": "estimators.lasso.comparison",
     "golazo": "glasso",
     "graphical_lasso": "glasso",
     "load_results": "runner.results",
-    "permutation_test": "estimators.permutation",
+    "permutation_test": "estimators.lasso.permutation",
     "sample_precision": "spike_slab.model",
     "spike_slab_model": "spike_slab.model",
+    **dict.fromkeys(["datasets", "io", "nn", "plots", "preprocessing"]),
 }
 
 
-def __getattr__(name: str) -> Any:
-    if name in _HOMES:
-        return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
-    if name in __all__:
-        return import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+__getattr__ = lazy_names(__name__, _HOMES)
 
 
 def __dir__() -> list[str]:

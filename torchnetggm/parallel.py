@@ -1,8 +1,8 @@
 """Mapping tasks over this process, a process pool or a Dask cluster, with equal results.
 
 A job is a function of ``(shared, task)``. The shared part reaches each worker once and over the
-executor's own channel, so workers need no common disk. Every task runs with a fixed number of
-threads, because that number changes rounding.
+executor's own channel, so workers need no common disk. Every task runs on one thread, because
+the number of threads changes rounding.
 """
 
 import os
@@ -50,7 +50,8 @@ class Workers:
     shared : object
         The first argument of every task. Tasks must not change it.
     threads : int
-        The threads that each task may use.
+        Without an executor, the tasks that may run side by side in this process. More than one
+        suits only tasks that release the GIL and keep away from global state.
     """
 
     def __init__(self, executor: Executor, shared: Any = None, threads: int = 1) -> None:
@@ -62,12 +63,15 @@ class Workers:
         self._executor, self._shared, self._threads = executor, shared, threads
         self._token = uuid.uuid4().hex
         self._payload: Any = None
+        self._pool: futures.ThreadPoolExecutor | None = None
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, *exception: object) -> None:
         self._payload = None  # Dask frees the workers' copies along with the last reference.
+        if self._pool:
+            self._pool.shutdown(cancel_futures=True)
 
     def run(
         self,
@@ -104,8 +108,15 @@ class Workers:
         return [results[index] for index in range(len(results))]
 
     def _run_here(self, function: Callable, tasks: list) -> _Outcomes:
-        for index, task in enumerate(tasks):
-            yield index, partial(_call, function, self._shared, task, self._threads)
+        if min(self._threads, len(tasks)) <= 1:
+            for index, task in enumerate(tasks):
+                yield index, partial(_call, function, self._shared, task)
+            return
+        with fixed_threads(1):  # New threads inherit this count.
+            self._pool = self._pool or futures.ThreadPoolExecutor(self._threads)
+            started = [self._pool.submit(function, self._shared, task) for task in tasks]
+            futures.wait(started)
+        yield from enumerate(future.result for future in started)
 
     def _run_on_dask(self, function: Callable, tasks: list) -> _Outcomes:
         from distributed import as_completed
@@ -154,7 +165,7 @@ class Workers:
 
     def _pack(self, function: Callable, task: object) -> bytes:
         # As bytes, tensors escape torch's shared-memory pickling, and tuples Dask's graph syntax.
-        return bytes(cloudpickle.dumps((function, task, self._threads)))
+        return bytes(cloudpickle.dumps((function, task)))
 
 
 def run_tasks(
@@ -163,24 +174,11 @@ def run_tasks(
     *,
     shared: Any = None,
     executor: Executor = None,
-    threads: int = 1,
     on_error: Callable[[Task, Exception], Result] | None = None,
 ) -> Iterator[tuple[int, Result]]:
     """Run one round of tasks, as `Workers.run` does."""
-    with Workers(executor, shared, threads) as workers:
-        yield from workers.run(function, tasks, on_error=on_error)
-
-
-def map_tasks(
-    function: Callable[[Any, Task], Result],
-    tasks: Iterable[Task],
-    *,
-    shared: Any = None,
-    executor: Executor = None,
-) -> list[Result]:
-    """Run one round of tasks, as `Workers.map` does."""
     with Workers(executor, shared) as workers:
-        return workers.map(function, tasks)
+        yield from workers.run(function, tasks, on_error=on_error)
 
 
 @contextmanager
@@ -226,8 +224,8 @@ def _thread_pools() -> ThreadpoolController:
     return ThreadpoolController()
 
 
-def _call(function: Callable, shared: Any, task: object, threads: int) -> Any:
-    with fixed_threads(threads):
+def _call(function: Callable, shared: Any, task: object) -> Any:
+    with fixed_threads(1):
         return function(shared, task)
 
 
@@ -240,8 +238,8 @@ def _serve(job: bytes, token: str, payload: bytes | None) -> bytes | None:
             if len(_held) >= _MOST_HELD:
                 del _held[next(iter(_held))]
             _held[token] = pickle.loads(payload)
-        function, task, threads = pickle.loads(job)
-        return bytes(cloudpickle.dumps(_call(function, _held[token], task, threads)))
+        function, task = pickle.loads(job)
+        return bytes(cloudpickle.dumps(_call(function, _held[token], task)))
 
 
 def _unpack(future: Any) -> Any:

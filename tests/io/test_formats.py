@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 
 from tests.io.samples import CLEAN_DATA, saved
 from torchnetggm.errors import InputError
-from torchnetggm.io import TableOptions, read_network, read_own_csv, read_table, read_yaml
+from torchnetggm.io import TableOptions, read_network, read_own_csv, read_table
+from torchnetggm.io.yaml_file import read_yaml
 
 ODD_NAMES = ["NA", "001", "1E5", "a,b", 'say "x"', "x;y", "=1+1", "Genève", "St. Gallen", "a|b"]
 

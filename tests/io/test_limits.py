@@ -13,7 +13,8 @@ import pytest
 
 from tests.io.samples import FILES, saved
 from torchnetggm.errors import InputError
-from torchnetggm.io import parse_yaml, read_table
+from torchnetggm.io import read_table
+from torchnetggm.io.yaml_file import parse_yaml
 
 POOLS = []  # an Arrow pool must outlive whatever it has allocated
 
@@ -22,8 +23,9 @@ CAPPED = """
 import json, resource, sys
 import numpy as np, openpyxl, psutil, pyarrow.parquet
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.sample import check_sample
-from torchnetggm.io import read_table, read_yaml
+from torchnetggm.estimators.boundary.sample import check_sample
+from torchnetggm.io import read_table
+from torchnetggm.io.yaml_file import read_yaml
 
 read_table(sys.argv[1])
 cap = psutil.Process().memory_info().vms + 400 * 2**20

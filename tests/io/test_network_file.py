@@ -3,8 +3,8 @@ import pytest
 
 from tests.io.samples import CLEAN_DATA, CLEAN_NETWORK, FILES, saved
 from torchnetggm.errors import InputError, InputWarning
-from torchnetggm.estimators.alignment import align_networks, match_networks
-from torchnetggm.estimators.sample import check_sample
+from torchnetggm.estimators.boundary.alignment import align_networks, match_networks
+from torchnetggm.estimators.boundary.sample import check_sample
 from torchnetggm.io import NetworkOptions, read_network
 
 NAMES = ("NA", "001", "c")

@@ -8,7 +8,8 @@ from hypothesis import strategies as st
 
 from tests.io.samples import saved
 from torchnetggm.errors import InputError
-from torchnetggm.io import read_own_csv, write_csv
+from torchnetggm.io import read_own_csv
+from torchnetggm.io.own_csv import write_csv
 
 FORMULAS = ["=1+1", "+1", "-x", "@SUM(A1)", "\t=1", "\r=1", " =1", "＝1"]
 

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 from tests.io.samples import saved
 from torchnetggm.errors import InputError
-from torchnetggm.io import parse_yaml, read_yaml
+from torchnetggm.io.yaml_file import parse_yaml, read_yaml
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "cp1252"])

@@ -14,9 +14,9 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import AlignedNetworks
+from torchnetggm.estimators.boundary.alignment import AlignedNetworks
+from torchnetggm.estimators.boundary.sample import Sample, check_rows
 from torchnetggm.estimators.folds import second_moments
-from torchnetggm.estimators.sample import Sample, check_rows
 from torchnetggm.estimators.storage import decode, encode
 from torchnetggm.io.archive import Arrays, read_archive, write_archive
 from torchnetggm.metrics import gaussian_log_likelihood
@@ -117,7 +117,9 @@ class GraphicalModel(BaseEstimator):
         arrays, stored = read_archive(path, cls.__name__)
         model = cls()
         try:
-            vars(model).update({key: decode(stored[key], arrays, cls._records) for key in stored})
+            model.__dict__.update(
+                {key: decode(stored[key], arrays, cls._records) for key in stored}
+            )
             names = list(model.variable_names_)
             model.networks = {
                 name: pd.DataFrame(matrix, names, names) if model._named else matrix
@@ -132,7 +134,7 @@ class GraphicalModel(BaseEstimator):
         self.n_features_in_, self.n_samples_ = len(sample.names), sample.n
         self.location_, self.scale_ = sample.location, sample.scale
         self.networks_ = dict(zip(networks.names, networks.values, strict=True))
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if sample.named and all(isinstance(name, str) for name in sample.names):
             self.feature_names_in_ = np.array(sample.names, dtype=object)
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from scipy.special import expit
 from scipy.stats import binned_statistic
 
-from torchnetggm.estimators.alignment import align_networks
-from torchnetggm.estimators.sample import SampleCovariance, check_sample
+from torchnetggm.estimators.boundary.alignment import align_networks
+from torchnetggm.estimators.boundary.sample import SampleCovariance, check_sample
 from torchnetggm.plots import style
 from torchnetggm.plots.pairs import by_variable, edge_mask, pair_values
 

@@ -16,7 +16,7 @@ from torchnetggm.plots.pairs import pair_values
 from torchnetggm.spike_slab.prior import ETA_ROWS
 
 if TYPE_CHECKING:
-    from torchnetggm.estimators.spike_slab import NetworkSpikeSlab
+    from torchnetggm.estimators.spike_slab.estimator import NetworkSpikeSlab
 
 # Enough values of ρ for a smooth histogram, from enough draws of η to show its spread.
 PRIOR_VALUES, MIN_PRIOR_DRAWS, MAX_PRIOR_DRAWS = 200_000, 40, 500

@@ -13,7 +13,7 @@ from matplotlib.ticker import StrMethodFormatter
 from torchnetggm.plots import style
 
 if TYPE_CHECKING:
-    from torchnetggm.estimators.lasso import NetworkGraphicalLasso
+    from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
 
 # Differences below these are shown on a linear scale, and larger ones on a logarithmic one. An
 # information criterion moves by about ten per edge; a mean held-out score by far less.

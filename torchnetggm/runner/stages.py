@@ -11,10 +11,10 @@ from sklearn.model_selection import KFold
 
 import torchnetggm
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.comparison import compare_networks
 from torchnetggm.estimators.folds import split_rows
-from torchnetggm.estimators.lasso import NetworkGraphicalLasso
-from torchnetggm.estimators.permutation import PERMUTATIONS, permutation_test
+from torchnetggm.estimators.lasso.comparison import compare_networks
+from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
+from torchnetggm.estimators.lasso.permutation import PERMUTATIONS, permutation_test
 from torchnetggm.io.archive import fingerprint
 from torchnetggm.parallel import Executor
 from torchnetggm.progress import Progress

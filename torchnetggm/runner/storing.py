@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnetggm.io import write_csv
 from torchnetggm.io.archive import write_archive
+from torchnetggm.io.own_csv import write_csv
 from torchnetggm.metrics import recovery
 from torchnetggm.runner.config import Config
 from torchnetggm.runner.inputs import Inputs

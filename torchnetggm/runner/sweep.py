@@ -14,8 +14,8 @@ from typing import Any
 import pandas as pd
 
 from torchnetggm.errors import InputError
-from torchnetggm.io import write_csv
 from torchnetggm.io.archive import fingerprint
+from torchnetggm.io.own_csv import write_csv
 from torchnetggm.parallel import Executor, run_tasks
 from torchnetggm.runner.config import Config, Plan, Point
 from torchnetggm.runner.inputs import INPUT_SECTIONS, Inputs, load_inputs

@@ -36,8 +36,10 @@ def choose_kernel(
         return GibbsKernel()
     if needs_nuts and request.form != "auto":
         return NutsKernel(request.form, request.svi_steps)
-    form = choose_form(target, _pilot(target, start, seed))
-    return NutsKernel(form, request.svi_steps) if needs_nuts or form == "exact" else GibbsKernel()
+    eta = _pilot(target, start, seed)
+    if needs_nuts or suits_nuts(target, eta):
+        return NutsKernel(choose_form(target, eta), request.svi_steps)
+    return GibbsKernel()
 
 
 def _pilot(target: Target, start: Point, seed: int) -> np.ndarray:

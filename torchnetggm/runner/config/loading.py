@@ -10,8 +10,8 @@ from typing import Any
 from pydantic import ValidationError
 
 from torchnetggm.errors import InputError
-from torchnetggm.io import parse_yaml, read_yaml
 from torchnetggm.io.labels import quote
+from torchnetggm.io.yaml_file import parse_yaml, read_yaml
 from torchnetggm.limits import Limit
 from torchnetggm.runner.config.messages import all_keys, describe
 from torchnetggm.runner.config.schema import Config

@@ -10,8 +10,8 @@ import torch
 
 from torchnetggm.datasets import Dataset, DataUnavailable, make_weak_edges
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import align_networks
-from torchnetggm.estimators.sample import Sample, SampleCovariance, check_sample
+from torchnetggm.estimators.boundary.alignment import align_networks
+from torchnetggm.estimators.boundary.sample import Sample, SampleCovariance, check_sample
 from torchnetggm.io.archive import fingerprint
 from torchnetggm.io.labels import listing, quote
 from torchnetggm.metrics import partial_correlation

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from torchnetggm import preprocessing
-from torchnetggm.estimators.alignment import match_networks
+from torchnetggm.estimators.boundary.alignment import match_networks
 from torchnetggm.io import NetworkOptions, read_network
 from torchnetggm.io.labels import quote
 from torchnetggm.preprocessing import MergedRegions

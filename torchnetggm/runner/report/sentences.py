@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from torchnetggm.estimators.spike_slab import DEFAULT_THRESHOLD
+from torchnetggm.estimators.spike_slab.estimator import DEFAULT_THRESHOLD
 from torchnetggm.runner.report.wording import CRITERIA, count, fitted_models, listing, number
 from torchnetggm.runner.results import Results
 

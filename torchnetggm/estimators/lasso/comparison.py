@@ -12,20 +12,27 @@ from sklearn.base import clone
 from sklearn.preprocessing import FunctionTransformer
 
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import AlignedNetworks, align_networks
-from torchnetggm.estimators.folds import naming_fold, rows_of, second_moments, split_rows
-from torchnetggm.estimators.lasso import NetworkGraphicalLasso
-from torchnetggm.estimators.lasso_settings import (
-    job_fingerprint,
+from torchnetggm.estimators.boundary.alignment import AlignedNetworks, align_networks
+from torchnetggm.estimators.boundary.sample import (
+    Sample,
+    SampleCovariance,
+    check_rows,
+    check_sample,
+)
+from torchnetggm.estimators.boundary.settings import (
     job_seed,
+)
+from torchnetggm.estimators.folds import naming_fold, rows_of, second_moments, split_rows
+from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
+from torchnetggm.estimators.lasso.searches import Optimum, Searches, find_optimum, search_settings
+from torchnetggm.estimators.lasso.settings import (
+    job_fingerprint,
     lasso_problem,
     search_options,
 )
-from torchnetggm.estimators.sample import Sample, SampleCovariance, check_rows, check_sample
-from torchnetggm.estimators.search_tasks import Optimum, Searches, find_optimum, search_settings
 from torchnetggm.io.archive import fingerprint
 from torchnetggm.metrics import gaussian_log_likelihood
-from torchnetggm.parallel import Executor, Workers
+from torchnetggm.parallel import Executor, Workers, fixed_threads
 from torchnetggm.progress import Progress
 from torchnetggm.seeding import RandomState, derive_seed
 from torchnetggm.selection.criteria import search_noise
@@ -97,12 +104,13 @@ def compare_networks(
     """
     settings = search_settings(estimator, criterion)
     seed = job_seed(random_state, checkpoint)
-    sample, _ = _prepare(Y, preprocess, settings.missing)
-    aligned = align_networks(networks, sample)
-    whole = lasso_problem(settings, sample, aligned, seed)
-    parts = [_Part(whole)]
-    if cv is not None:
-        parts += _folds(Y, cv, preprocess, settings, sample, aligned, whole, seed)
+    with fixed_threads(1):  # A search magnifies the last bit of a correlation.
+        sample, _ = _prepare(Y, preprocess, settings.missing)
+        aligned = align_networks(networks, sample)
+        whole = lasso_problem(settings, sample, aligned, seed)
+        parts = [_Part(whole)]
+        if cv is not None:
+            parts += _folds(Y, cv, preprocess, settings, sample, aligned, whole, seed)
     options = search_options(settings, whole)
 
     def job() -> str:

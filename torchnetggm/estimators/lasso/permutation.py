@@ -15,20 +15,22 @@ import torch
 from torch import Tensor
 
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import align_networks
-from torchnetggm.estimators.lasso import NetworkGraphicalLasso
-from torchnetggm.estimators.lasso_settings import (
-    check_count,
-    job_fingerprint,
+from torchnetggm.estimators.boundary.alignment import align_networks
+from torchnetggm.estimators.boundary.sample import check_sample
+from torchnetggm.estimators.boundary.settings import (
+    check_whole,
     job_seed,
+)
+from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
+from torchnetggm.estimators.lasso.searches import Optimum, Searches, find_optimum, search_settings
+from torchnetggm.estimators.lasso.settings import (
+    job_fingerprint,
     lasso_problem,
     search_options,
 )
-from torchnetggm.estimators.sample import check_sample
-from torchnetggm.estimators.search_tasks import Optimum, Searches, find_optimum, search_settings
 from torchnetggm.limits import Limit
 from torchnetggm.networks import standardize, to_matrix, to_pairs
-from torchnetggm.parallel import Executor, Workers
+from torchnetggm.parallel import Executor, Workers, fixed_threads
 from torchnetggm.progress import Progress
 from torchnetggm.seeding import RandomState, derive_seed
 from torchnetggm.selection.problem import LassoProblem
@@ -96,14 +98,15 @@ def permutation_test(
         and ``p_value_alone``; and whether all its fits ``converged``.
     """
     settings = search_settings(estimator)
-    permutations = check_count(permutations, "permutations")
+    permutations = check_whole(permutations, "permutations", 1)
     PERMUTATIONS.check(permutations, "the number of permutations")
     seed = job_seed(random_state, checkpoint)
-    sample = check_sample(Y, missing=settings.missing)
-    aligned = align_networks(networks, sample)
+    with fixed_threads(1):  # A search magnifies the last bit of a correlation.
+        sample = check_sample(Y, missing=settings.missing)
+        aligned = align_networks(networks, sample)
+        problem = lasso_problem(settings, sample, aligned, seed)
     if not aligned.names:
         raise InputError("networks is empty, so there is nothing to test.")
-    problem = lasso_problem(settings, sample, aligned, seed)
     options = search_options(settings, problem)
 
     count = len(aligned.names)

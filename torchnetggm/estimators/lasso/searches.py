@@ -13,8 +13,8 @@ from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.evaluation import evaluate_in_chunks
-from torchnetggm.estimators.lasso import NetworkGraphicalLasso
+from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
+from torchnetggm.estimators.lasso.running import evaluate_in_chunks
 from torchnetggm.io.archive import Checkpoint
 from torchnetggm.parallel import Workers
 from torchnetggm.progress import Progress, silent

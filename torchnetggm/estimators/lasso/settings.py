@@ -1,7 +1,7 @@
 """The boundary for the lasso's settings: from an estimator's parameters to a problem to search."""
 
 import math
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,19 +9,23 @@ import torch
 
 from torchnetggm.devices import resolve_device
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import AlignedNetworks, locate_pairs
+from torchnetggm.estimators.boundary.alignment import AlignedNetworks, locate_pairs
+from torchnetggm.estimators.boundary.sample import Sample
+from torchnetggm.estimators.boundary.settings import (
+    check_array,
+    check_choice,
+    check_whole,
+)
 from torchnetggm.estimators.folds import naming_fold, rows_of, second_moments, split_rows, subsample
-from torchnetggm.estimators.sample import Sample
 from torchnetggm.io.archive import fingerprint
 from torchnetggm.networks import standardize
-from torchnetggm.seeding import resolve_seed
 from torchnetggm.selection.criteria import Criterion, HeldOutLoss, InformationCriterion
 from torchnetggm.selection.grid import GRID_POINTS
 from torchnetggm.selection.problem import LassoProblem
 from torchnetggm.selection.search import SearchOptions, check_budget
 
 if TYPE_CHECKING:
-    from torchnetggm.estimators.lasso import NetworkGraphicalLasso
+    from torchnetggm.estimators.lasso.estimator import NetworkGraphicalLasso
 
 
 def lasso_problem(
@@ -50,19 +54,18 @@ def lasso_problem(
 
 def search_options(settings: "NetworkGraphicalLasso", problem: LassoProblem) -> SearchOptions:
     """Check the settings of the search."""
-    if settings.search not in ("bayesopt", "grid"):
-        raise InputError(f"search must be 'bayesopt' or 'grid', not {settings.search!r}.")
+    check_choice(settings.search, "search", ("bayesopt", "grid"))
     evaluations = settings.evaluations
     if evaluations is not None:
-        evaluations = check_count(evaluations, "evaluations")
+        evaluations = check_whole(evaluations, "evaluations", 1)
         GRID_POINTS.check(evaluations, "the number of evaluations")
     bounds = settings.bounds
     if bounds is not None:
         shape = (len(problem.networks) + 1, 2)
-        bounds = _finite_array(bounds, shape, "bounds", "a (low, high) for the intercept")
+        bounds = check_array(bounds, "bounds", shape, "a (low, high) for each entry of beta")
         if (bounds[:, 0] > bounds[:, 1]).any():
             raise InputError(f"bounds must have low ≤ high in each pair, not {bounds.tolist()}.")
-    batch_size = check_count(settings.batch_size, "batch_size")
+    batch_size = check_whole(settings.batch_size, "batch_size", 1)
     options = SearchOptions(settings.search, evaluations, batch_size, bounds)
     check_budget(problem, options)
     return options
@@ -70,12 +73,8 @@ def search_options(settings: "NetworkGraphicalLasso", problem: LassoProblem) -> 
 
 def given_beta(beta: Any, problem: LassoProblem) -> np.ndarray:
     """Check a β that skips the search."""
-    return _finite_array(beta, (len(problem.networks) + 1,), "beta", "a number for the intercept")
-
-
-def job_seed(random_state: Any, checkpoint: Any) -> int:
-    """Resolve a seed. A job that is to be resumed cannot draw a fresh one each time."""
-    return 0 if random_state is None and checkpoint is not None else resolve_seed(random_state)
+    shape = (len(problem.networks) + 1,)
+    return check_array(beta, "beta", shape, "the intercept, then a slope per network")
 
 
 def job_fingerprint(problem: LassoProblem, options: SearchOptions, *others: Any) -> str:
@@ -86,25 +85,16 @@ def job_fingerprint(problem: LassoProblem, options: SearchOptions, *others: Any)
     return fingerprint(*parts, *others)
 
 
-def check_count(value: Any, argument: str) -> int:
-    """Check a whole number from 1 up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{argument} must be a whole number of 1 or more, not {value!r}.")
-    return int(value)
-
-
 def _criterion(settings: "NetworkGraphicalLasso", sample: Sample, seed: int) -> Criterion:
+    check_choice(settings.criterion, "criterion", ("bic", "ebic", "cv"))
     correlation = torch.from_numpy(sample.correlation)[None]
-    match settings.criterion:
-        case "bic":
-            return InformationCriterion(correlation, sample.n)
-        case "ebic":
-            if not (isinstance(settings.gamma, Real) and 0 <= settings.gamma < math.inf):
-                raise InputError(f"gamma must be a number of 0 or more, not {settings.gamma!r}.")
-            return InformationCriterion(correlation, sample.n, float(settings.gamma))
-        case "cv":
-            return _held_out_loss(settings, sample, seed)
-    raise InputError(f"criterion must be 'bic', 'ebic' or 'cv', not {settings.criterion!r}.")
+    if settings.criterion == "bic":
+        return InformationCriterion(correlation, sample.n)
+    if settings.criterion == "cv":
+        return _held_out_loss(settings, sample, seed)
+    if not (isinstance(settings.gamma, Real) and 0 <= settings.gamma < math.inf):
+        raise InputError(f"gamma must be a number of 0 or more, not {settings.gamma!r}.")
+    return InformationCriterion(correlation, sample.n, float(settings.gamma))
 
 
 def _held_out_loss(settings: "NetworkGraphicalLasso", sample: Sample, seed: int) -> HeldOutLoss:
@@ -123,18 +113,3 @@ def _held_out_loss(settings: "NetworkGraphicalLasso", sample: Sample, seed: int)
         float(np.mean(log_scales)),
         sample.n,
     )
-
-
-def _finite_array(value: Any, shape: tuple[int, ...], argument: str, first: str) -> np.ndarray:
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().numpy()
-    try:
-        array = np.array(value, dtype=float, ndmin=len(shape))
-    except (TypeError, ValueError):
-        array = np.empty(0)
-    if array.shape != shape or not np.isfinite(array).all():
-        raise InputError(
-            f"{argument} must hold {first} and then one for each of the {shape[0] - 1} networks, "
-            f"all finite, not {value!r}."
-        )
-    return array

@@ -1,7 +1,7 @@
 """The boundary for the spike-and-slab's settings: from an estimator's parameters to a job."""
 
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,10 +9,15 @@ import torch
 
 from torchnetggm.devices import resolve_device
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment import AlignedNetworks, align_networks
-from torchnetggm.estimators.lasso_settings import job_seed
-from torchnetggm.estimators.sample import Sample, check_sample
-from torchnetggm.estimators.sample_moments import find_dependent_columns
+from torchnetggm.estimators.boundary.alignment import AlignedNetworks, align_networks
+from torchnetggm.estimators.boundary.moments import find_dependent_columns
+from torchnetggm.estimators.boundary.sample import Sample, check_sample
+from torchnetggm.estimators.boundary.settings import (
+    check_array,
+    check_choice,
+    check_whole,
+    job_seed,
+)
 from torchnetggm.io.labels import listing
 from torchnetggm.limits import check_memory
 from torchnetggm.networks import design_matrix, standardize
@@ -24,9 +29,9 @@ from torchnetggm.spike_slab.stages import Plan
 from torchnetggm.spike_slab.summary import thinned_capacity
 
 if TYPE_CHECKING:
-    from torchnetggm.estimators.spike_slab import NetworkSpikeSlab
+    from torchnetggm.estimators.spike_slab.estimator import NetworkSpikeSlab
 
-_CHOICES = {"sampler": ("auto", "nuts", "gibbs"), "form": ("auto", "exact", "relaxed", "paper")}
+_ETA_LAYOUT = "rows for the slab's location, scale and probability, each an intercept and slopes"
 _SINGULAR = 1e-8  # an eigenvalue of a correlation matrix that is zero but for rounding
 _COPIES_OF_THINNED = 3  # the chains' own, the pooled set, and a checkpoint on its way
 
@@ -52,7 +57,8 @@ def check_settings(model: "NetworkSpikeSlab", Y: Any) -> Settings:
     with fixed_threads(1):  # A chain magnifies the last bit of a correlation.
         sample = check_sample(Y, missing=model.missing)
         networks = align_networks(model.networks, sample)
-        eta = None if model.eta is None else _given_eta(model.eta, len(networks.names))
+        shape = (3, len(networks.names) + 1)
+        eta = None if model.eta is None else check_array(model.eta, "eta", shape, _ETA_LAYOUT)
         _check_room(len(sample.names), plan)
         _check_proper(sample)
         prior = model.prior or SpikeSlabPrior.elicit(len(sample.names))
@@ -74,17 +80,9 @@ def check_rule(threshold: Any, fdr: Any) -> None:
             raise InputError(f"{argument} must be a number from 0 to 1, not {value!r}.")
 
 
-def check_whole(value: Any, argument: str, least: int) -> int:
-    """Check a whole number from `least` up."""
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
-        raise InputError(f"{argument} must be a whole number of {least} or more, not {value!r}.")
-    return int(value)
-
-
 def _request(model: "NetworkSpikeSlab") -> Request:
-    for argument, choices in _CHOICES.items():
-        if (value := getattr(model, argument)) not in choices:
-            raise InputError(f"{argument} must be one of {listing(choices)}, not {value!r}.")
+    check_choice(model.sampler, "sampler", ("auto", "nuts", "gibbs"))
+    check_choice(model.form, "form", ("auto", "exact", "relaxed", "paper"))
     request = Request(model.sampler, model.form, check_whole(model.svi_steps, "svi_steps", 0))
     if request.sampler == "gibbs" and request.wants_nuts:
         setting = (
@@ -108,21 +106,6 @@ def _plan(model: "NetworkSpikeSlab") -> Plan:
     if plan.draws is not None and plan.keep_draws > plan.draws:
         raise InputError(f"keep_draws={plan.keep_draws} is more than draws={plan.draws}.")
     return plan
-
-
-def _given_eta(value: Any, networks: int) -> np.ndarray:
-    if isinstance(value, torch.Tensor):
-        value = value.detach().cpu().numpy()
-    try:
-        eta = np.array(value, dtype=float, order="C")
-    except (TypeError, ValueError):
-        eta = np.empty(0)
-    if eta.shape != (3, networks + 1) or not np.isfinite(eta).all():
-        raise InputError(
-            f"eta must be finite and of shape (3, {networks + 1}): rows for the slab's location, "
-            f"scale and probability, each an intercept and a slope per network. Got {value!r}."
-        )
-    return eta
 
 
 def _check_room(p: int, plan: Plan) -> None:

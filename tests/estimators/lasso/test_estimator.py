@@ -164,7 +164,7 @@ def test_a_fit_that_did_not_converge_says_so_everywhere():
 @pytest.mark.parametrize(
     ("settings", "cause"),
     [
-        ({"beta": [0.0]}, "beta must hold .* 1 networks"),
+        ({"beta": [0.0]}, r"beta must be finite and of shape \(2,\)"),
         ({"beta": [0.0, np.nan]}, "beta must"),
         ({"criterion": "aic"}, "criterion must"),
         ({"criterion": "ebic", "gamma": -1}, "gamma must"),
@@ -174,7 +174,7 @@ def test_a_fit_that_did_not_converge_says_so_everywhere():
         ({"evaluations": 0}, "evaluations must"),
         ({"evaluations": 10**9}, "TORCHNETGGM_MAX_GRID_POINTS"),
         ({"batch_size": 2.5}, "batch_size must"),
-        ({"bounds": [(0, 1)]}, "bounds must hold"),
+        ({"bounds": [(0, 1)]}, "bounds must be finite"),
         ({"bounds": [(1, 0), (0, 1)]}, "low ≤ high"),
         ({"tol": 0}, "tol must"),
         ({"device": "cuda:99"}, "absent"),

@@ -2,8 +2,6 @@
 
 import time
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
-from functools import partial
 
 import numpy as np
 import torch
@@ -33,20 +31,10 @@ def run_search(
     progress: Progress,
 ) -> SearchResult:
     """Search with each batch cut into tasks of one thread, so the result is the same anywhere."""
-    with (
-        ThreadPoolExecutor(torch.get_num_threads()) as threads,
-        Workers(executor, problem) as workers,
-        fixed_threads(1),
-    ):
+    with Workers(executor, problem, torch.get_num_threads()) as workers, fixed_threads(1):
 
         def evaluate(betas: np.ndarray, starts: Sequence[WarmStart] | None) -> list[Evaluation]:
-            chunks = _cut(problem, betas, starts)
-            if executor is not None:
-                parts = workers.map(_evaluate_chunk, chunks)
-            elif len(chunks) > 1:
-                parts = list(threads.map(partial(_evaluate_chunk, problem), chunks))
-            else:
-                parts = [problem.evaluate(betas, starts)]
+            parts = workers.map(_evaluate_chunk, _cut(problem, betas, starts))
             return [evaluation for part in parts for evaluation in part]
 
         if checkpoint is None:

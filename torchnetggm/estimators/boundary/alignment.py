@@ -12,10 +12,10 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.alignment_checks import check_values, warn_if_collinear
-from torchnetggm.estimators.alignment_forms import as_network
-from torchnetggm.estimators.alignment_names import find_rows, has_real_names
-from torchnetggm.estimators.sample import Sample
+from torchnetggm.estimators.boundary.network_forms import as_network
+from torchnetggm.estimators.boundary.network_names import find_rows, has_real_names
+from torchnetggm.estimators.boundary.network_values import check_values, warn_if_collinear
+from torchnetggm.estimators.boundary.sample import Sample
 from torchnetggm.io.labels import are_counts, find_labels, listing, quote
 from torchnetggm.io.network import Network, make_symmetric
 from torchnetggm.limits import check_memory

@@ -9,13 +9,13 @@ import torch
 from scipy.spatial.distance import squareform
 from sklearn.utils.validation import check_is_fitted
 
-from torchnetggm.estimators import spike_slab_findings as findings
 from torchnetggm.estimators.base import GraphicalModel
-from torchnetggm.estimators.spike_slab_running import run_chains
-from torchnetggm.estimators.spike_slab_settings import (
+from torchnetggm.estimators.boundary.settings import check_whole
+from torchnetggm.estimators.spike_slab import findings
+from torchnetggm.estimators.spike_slab.running import run_chains
+from torchnetggm.estimators.spike_slab.settings import (
     check_rule,
     check_settings,
-    check_whole,
     design_of,
 )
 from torchnetggm.limits import check_memory

@@ -3,8 +3,7 @@
 import os
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import asdict
 from functools import partial
 from typing import Any, NoReturn
@@ -13,7 +12,7 @@ import numpy as np
 
 from torchnetggm.devices import available_cores
 from torchnetggm.errors import InputError
-from torchnetggm.estimators.spike_slab_settings import Settings
+from torchnetggm.estimators.spike_slab.settings import Settings
 from torchnetggm.io.archive import Arrays, Checkpoint, fingerprint
 from torchnetggm.parallel import Executor, Workers, fixed_threads, inside_worker, local_workers
 from torchnetggm.progress import Progress
@@ -56,22 +55,12 @@ def run_chains(
 def _segment_runner(job: Job, chains: int, executor: Executor) -> Iterator[RunSegments]:
     """Use the executor. Without one, use threads where the kernel allows, or else processes."""
     width = 1 if inside_worker() else min(chains, available_cores())
-    with ExitStack() as stack:
-        if executor is None and job.kernel.thread_safe and width > 1:
-            threads = stack.enter_context(ThreadPoolExecutor(width))
-            yield lambda segments: list(threads.map(partial(_run_here, job), segments))
-            return
-        if executor is None:
-            executor = stack.enter_context(local_workers(width))
-        workers = stack.enter_context(Workers(executor, job))
+    on_threads = executor is None and job.kernel.thread_safe
+    with (
+        local_workers(width if executor is None and not on_threads else 1) as pool,
+        Workers(executor or pool, job, threads=width if on_threads else 1) as workers,
+    ):
         yield partial(_run_on_workers, workers)
-
-
-def _run_here(job: Job, segment: Segment) -> Chain:
-    try:
-        return run_segment(job, segment)
-    except Exception as error:
-        _report_death(segment, error)
 
 
 def _run_on_workers(workers: Workers, segments: list[Segment]) -> list[Chain]:

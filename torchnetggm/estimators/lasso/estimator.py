@@ -7,11 +7,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchnetggm.estimators import lasso_settings
-from torchnetggm.estimators.alignment import align_networks
 from torchnetggm.estimators.base import GraphicalModel
-from torchnetggm.estimators.evaluation import run_search
-from torchnetggm.estimators.sample import check_sample
+from torchnetggm.estimators.boundary.alignment import AlignedNetworks, align_networks
+from torchnetggm.estimators.boundary.sample import Sample, check_sample
+from torchnetggm.estimators.boundary.settings import (
+    job_seed,
+)
+from torchnetggm.estimators.lasso import settings
+from torchnetggm.estimators.lasso.running import run_search
 from torchnetggm.glasso import Solution
 from torchnetggm.io.archive import Checkpoint
 from torchnetggm.metrics import EDGE_THRESHOLD, partial_correlation
@@ -146,10 +149,7 @@ class NetworkGraphicalLasso(GraphicalModel):
         -------
         self
         """
-        sample = check_sample(Y, missing=self.missing)
-        networks = align_networks(self.networks, sample)
-        seed = lasso_settings.job_seed(self.random_state, self.checkpoint)
-        problem = lasso_settings.lasso_problem(self, sample, networks, seed)
+        sample, networks, problem, seed = self._state_problem(Y)
         result = self._choose_beta(problem, seed, progress or silent)
         with fixed_threads(1):  # As in the search, so that the two agree to the last edge.
             solution = problem.solve(result.best.beta)
@@ -171,24 +171,28 @@ class NetworkGraphicalLasso(GraphicalModel):
         ----------
         Y : array, tensor or DataFrame of shape (n, p), or SampleCovariance
         """
-        sample = check_sample(Y, missing=self.missing)
-        seed = lasso_settings.job_seed(self.random_state, self.checkpoint)
-        networks = align_networks(self.networks, sample)
-        problem = lasso_settings.lasso_problem(self, sample, networks, seed)
+        _, _, problem, _ = self._state_problem(Y)
         if self.beta is None:
-            lasso_settings.search_options(self, problem)
+            settings.search_options(self, problem)
         else:
-            lasso_settings.given_beta(self.beta, problem)
+            settings.given_beta(self.beta, problem)
+
+    def _state_problem(self, Y: Any) -> tuple[Sample, AlignedNetworks, LassoProblem, int]:
+        seed = job_seed(self.random_state, self.checkpoint)
+        with fixed_threads(1):  # The search magnifies the last bit of a correlation.
+            sample = check_sample(Y, missing=self.missing)
+            networks = align_networks(self.networks, sample)
+            return sample, networks, settings.lasso_problem(self, sample, networks, seed), seed
 
     def _choose_beta(self, problem: LassoProblem, seed: int, progress: Progress) -> SearchResult:
         if self.beta is not None:
             with fixed_threads(1):
-                given = problem.evaluate(lasso_settings.given_beta(self.beta, problem)[None], None)
+                given = problem.evaluate(settings.given_beta(self.beta, problem)[None], None)
             return summarise(problem, given[0], given, ["given"])
-        options = lasso_settings.search_options(self, problem)
+        options = settings.search_options(self, problem)
         checkpoint = None
         if self.checkpoint is not None:
-            job = lasso_settings.job_fingerprint(problem, options, seed)
+            job = settings.job_fingerprint(problem, options, seed)
             checkpoint = Checkpoint(self.checkpoint, "search checkpoint", job)
         return run_search(problem, options, seed, self.executor, checkpoint, progress)
 

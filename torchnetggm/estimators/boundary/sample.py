@@ -14,8 +14,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from torchnetggm.errors import InputError, InputWarning
-from torchnetggm.estimators import sample_moments as moments
-from torchnetggm.estimators.sample_arrays import column_names, to_float_matrix
+from torchnetggm.estimators.boundary import moments
+from torchnetggm.estimators.boundary.arrays import column_names, to_float_matrix
 from torchnetggm.io.labels import are_counts, find_labels, listing, quote
 from torchnetggm.io.network import labelled_matrix
 from torchnetggm.limits import check_memory

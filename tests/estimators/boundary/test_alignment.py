@@ -6,8 +6,8 @@ import torch
 from scipy import sparse
 
 from torchnetggm import InputError, InputWarning
-from torchnetggm.estimators.alignment import align_networks, locate_pairs
-from torchnetggm.estimators.sample import check_sample
+from torchnetggm.estimators.boundary.alignment import align_networks, locate_pairs
+from torchnetggm.estimators.boundary.sample import check_sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 
