@@ -3,7 +3,7 @@
 format_version: 1
 
 data:
-  dataset: digits           # 1,797 images; the pixels that are ever inked are the variables
+  dataset: digits           # 1,797 images; the variables are the 54 pixels inked in 1% of them or more
 
 preprocess:
   nonparanormal: true       # ink is far from normal, so keep only its ranks
