@@ -36,6 +36,8 @@ def network_tables(results: Results) -> Iterator[Table]:
             "Sets of networks, best first. Tied sets differ by no more than two searches would, "
             "and the smallest of them is preferred. β is the intercept, then the slopes."
             + " Each network in a set adds log n." * (criterion != "cv")
+            + " Each row has a search of its own, and so differs a little from the fits below."
+            * (results.glasso is not None)
             + (" The held-out score is a log-likelihood per row: higher is better." * held_out),
             ["Networks", "Standing", CRITERIA[criterion], "Edges", "β"]
             + ["Held-out score ± SE"] * held_out,
