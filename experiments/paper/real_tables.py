@@ -23,12 +23,13 @@ QUICK_SEARCH, QUICK_VARIABLES = NetworkGraphicalLasso(search="grid", evaluations
 def subsets_table(
     name: str, dataset: Dataset, criterion: str, executor: Executor, options: argparse.Namespace
 ) -> pd.DataFrame:
-    """Compare every subset of one data set's networks by one criterion."""
+    """Compare every subset of one data set's networks, and score the BIC's choice on folds."""
+    folds = 2 if options.quick else FOLDS
     table = compare_networks(
         dataset.data,
         dataset.networks,
         criterion,
-        cv=2 if options.quick else FOLDS,
+        cv=folds if criterion == "bic" else None,
         executor=executor,
         random_state=0,
         estimator=QUICK_SEARCH if options.quick else None,
@@ -42,7 +43,7 @@ def subsets_table(
             "value": table["criterion"],
             "beta": [" ".join(f"{value:.2f}" for value in beta) for beta in table["beta"]],
         }
-    ).join(table[["n_edges", "tied", "cv_score", "cv_se", "converged", "at_limit"]])
+    ).join(table.reindex(columns=["n_edges", "tied", "cv_score", "cv_se", "converged", "at_limit"]))
 
 
 def tests_table(

@@ -22,6 +22,8 @@ METHODS = ["lasso_bic", "lasso_ebic", "siggm", "spike_slab"]
 REPLICATES = 50
 # NUTS runs beside Gibbs on the first few data sets of this size and network.
 NUTS_SIZE, NUTS_NETWORK, NUTS_REPLICATES = (50, 100), "strong", 5
+# Enough for the partial correlations, which are what is scored. The slowest η can need far more.
+NUTS_DRAWS = 500
 
 ROW = ["p", "n", "method", "network"]
 MEASURES = ["squared_error", "false_discovery_rate", "false_negative_rate", "false_omission_rate"]
@@ -53,7 +55,9 @@ def _estimate(task: Task, dataset: Dataset, seed: int) -> tuple[np.ndarray, np.n
         rho = lasso.fit(dataset.data).partial_correlation_
         return rho, np.abs(rho) > EDGE_THRESHOLD, not lasso.warnings_
     sampler = "nuts" if method == "spike_slab_nuts" else "gibbs"
-    lengths: dict[str, Any] = {"warmup": 20, "draws": 20} if task["quick"] else {}
+    lengths: dict[str, Any] = {"draws": NUTS_DRAWS} if sampler == "nuts" else {}
+    if task["quick"]:
+        lengths = {"warmup": 20, "draws": 20}
     model = NetworkSpikeSlab(networks, sampler=sampler, random_state=seed, **lengths)
     model.fit(dataset.data)
     return model.partial_correlation_, model.edge_probability_ > 0.95, not model.warnings_

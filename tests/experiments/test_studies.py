@@ -55,7 +55,8 @@ def test_the_simulation_sets_every_method_beside_the_papers_row(tmp_path):
 def test_the_real_tables_have_every_subset_and_network(tmp_path, real_data):
     table = run_quickly(real_tables, tmp_path, "real_subsets")
     assert len(table) == 2 * (4 + 8)
-    assert table[["value", "cv_score", "paper_value"]].notna().all(axis=None)
+    assert table[["value", "paper_value"]].notna().all(axis=None)
+    assert table.loc[table["criterion"] == "bic", "cv_score"].notna().all()
     assert len(pd.read_csv(tmp_path / "quick" / "permutation_tests.csv")) == 5
 
 
