@@ -19,6 +19,8 @@ glasso:
 comparison:
   search: grid
 
+# The control is a lucky shuffle. It fails alone, but given closeness it can reach p = 0.05, as
+# one useless network in twenty will. More permutations make the p-values steadier.
 permutation_test:
   permutations: 19
   search: grid              # each copy needs a search of its own, so use a cheap one

@@ -15,7 +15,7 @@ def full_folder(tmp_path_factory):
         glasso=CHEAP,
         comparison={"cv": 2},
         permutation_test={"permutations": 2},
-        spike_slab=SHORT_GIBBS,
+        spike_slab=SHORT_GIBBS | {"draws": 20},  # 40 draws cannot be worth the 100 wanted
     )
     assert main([str(config)]) == 0
     return project.output

@@ -74,7 +74,8 @@ def search_options(settings: "NetworkGraphicalLasso", problem: LassoProblem) -> 
 def given_beta(beta: Any, problem: LassoProblem) -> np.ndarray:
     """Check a β that skips the search."""
     shape = (len(problem.networks) + 1,)
-    return check_array(beta, "beta", shape, "the intercept, then a slope per network")
+    layout = f"the intercept, then one for each of the {len(problem.networks)} networks"
+    return check_array(beta, "beta", shape, layout)
 
 
 def job_fingerprint(problem: LassoProblem, options: SearchOptions, *others: Any) -> str:
