@@ -24,7 +24,7 @@ comparison: {}              # every subset of the networks, with the settings of
 
 spike_slab:
   # On a CPU, at this size, auto means the exact Gibbs sampler. On a GPU it means NUTS.
-  # To have NUTS on a CPU, which takes an hour or more: --set spike_slab.sampler=nuts
+  # To have NUTS on a CPU, which takes hours to converge: --set spike_slab.sampler=nuts
   sampler: auto
 
 output: results/stock
