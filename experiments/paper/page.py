@@ -67,7 +67,6 @@ def _samplers(fits: pd.DataFrame) -> pd.DataFrame:
             "FDR": _text(fits["false_discovery_rate"], 3),
             "Missed": _text(fits["false_negative_rate"], 3),
             "Warned": fits["warned"].map({True: "yes", False: "no"}),
-            "CPU seconds": _text(fits["task_seconds"], 0),
         }
     ).sort_values("Data set", kind="stable")
 

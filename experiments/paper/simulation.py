@@ -100,7 +100,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
         methods = ["spike_slab", "spike_slab_nuts"]
         tasks = _tasks([size], methods, [NUTS_NETWORK], replicates, quick)
         fits = run_study("simulation_nuts", fit_one, tasks, options)
-        publish(fits.drop(columns="quick").round(4), "simulation_nuts", options)
+        publish(fits.drop(columns=["quick", "task_seconds"]).round(4), "simulation_nuts", options)
 
 
 if __name__ == "__main__":

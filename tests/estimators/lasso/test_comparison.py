@@ -3,6 +3,7 @@ import itertools
 import numpy as np
 import pandas as pd
 import pytest
+import torch
 from scipy.spatial.distance import squareform
 from sklearn.base import clone
 from sklearn.model_selection import KFold
@@ -100,3 +101,11 @@ def test_settings_that_contradict_the_comparison_are_refused(settings, cause):
     estimator = clone(CHEAP["estimator"]).set_params(**settings)
     with pytest.raises(InputError, match=cause):
         compare_networks(Y, NETWORKS, "ebic", estimator=estimator)
+
+
+def test_every_tensor_is_made_on_the_right_device():
+    options = {"estimator": NetworkGraphicalLasso(search="grid", evaluations=8, device="cpu")}
+    expected = compare_networks(Y, NETWORKS, cv=2, random_state=0, **options)
+    with torch.device("meta"):
+        table = compare_networks(Y, NETWORKS, cv=2, random_state=0, **options)
+    pd.testing.assert_frame_equal(table, expected, check_exact=True)

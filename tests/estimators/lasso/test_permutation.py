@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+import torch
 from scipy.spatial.distance import squareform
 from scipy.stats import binom
 
@@ -46,3 +47,11 @@ def test_under_the_null_it_rejects_no_more_often_than_its_level():
 def test_a_test_that_cannot_be_run_is_refused(networks, permutations, cause):
     with pytest.raises(InputError, match=cause):
         permutation_test(DATASET.data, networks, permutations)
+
+
+def test_every_tensor_is_made_on_the_right_device():
+    options = {"estimator": NetworkGraphicalLasso(search="grid", evaluations=8, device="cpu")}
+    expected = permutation_test(DATASET.data, DATASET.networks, 1, random_state=0, **options)
+    with torch.device("meta"):
+        table = permutation_test(DATASET.data, DATASET.networks, 1, random_state=0, **options)
+    assert table.equals(expected)
