@@ -1,4 +1,5 @@
 import argparse
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -6,8 +7,8 @@ import torch
 from scipy.spatial.distance import squareform
 
 from experiments import permutation_calibration
-from experiments.paper import real_tables, siggm, simulation
-from experiments.study import run_study
+from experiments.paper import page, real_tables, siggm, simulation
+from experiments.study import markdown, run_study
 from torchnetggm.datasets import make_simulation
 from torchnetggm.networks import to_pairs
 
@@ -63,3 +64,8 @@ def test_the_real_tables_have_every_subset_and_network(tmp_path, real_data):
 def test_the_calibration_reports_its_three_tests(tmp_path):
     table = run_quickly(permutation_calibration, tmp_path, "permutation_calibration")
     assert list(table["simulated_data_sets"]) == [1, 1, 1]
+
+
+def test_the_page_shows_the_stored_results():
+    text = (Path(__file__).parents[2] / "docs" / "paper.md").read_text(encoding="utf-8")
+    assert [heading for heading, table in page.tables() if markdown(table) not in text] == []
